@@ -1,0 +1,1 @@
+"""The estimator: its algebra, and how it is applied to nested sums. See docs/method.md."""

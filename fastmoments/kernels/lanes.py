@@ -1,0 +1,268 @@
+"""Eight float64 values as one Numba value. All of the package's intrinsics are here.
+
+LLVM's loop vectoriser loses to scalar code on groups of a few rows, and would
+need permission to reorder sums. These functions spell the vectors out instead.
+They emit only target-neutral LLVM, which becomes AVX-512, AVX2, SSE2 or NEON,
+and they fix the order of every addition. Lanes support `+ - * /` with each
+other and with numbers.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+WIDTH = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_INT = ir.IntType(32)
+
+
+class _LanesType(types.Type):
+    """The Numba type of eight lanes."""
+
+
+_LANES = _LanesType("Lanes")
+_BLOCK = types.UniTuple(_LANES, WIDTH)
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _pack(builder: Any, values: list[Any]) -> Any:
+    vector = ir.Constant(ir.VectorType(values[0].type, WIDTH), ir.Undefined)
+    for lane, value in enumerate(values):
+        vector = builder.insert_element(vector, value, _INT(lane))
+    return vector
+
+
+def _widen(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
+    """Give each value as a vector, repeating a number in every lane."""
+    vectors = []
+    for kind, value in zip(kinds, values, strict=True):
+        if kind != _LANES:
+            first = _pack(builder, [context.cast(builder, value, kind, types.float64)])
+            value = builder.shuffle_vector(first, first, ir.VectorType(_INT, WIDTH)(None))
+        vectors.append(value)
+    return vectors
+
+
+def _address(
+    context: Any, builder: Any, kind: Any, array: Any, at: Any, across: int = 0, down: int = 0
+) -> Any:
+    """Point at `array[at]`, moved some columns across and rows down."""
+    indices = [at] if kind.ndim == 1 else cgutils.unpack_tuple(builder, at)
+    moves = (down, across)[-kind.ndim :]
+    indices = [builder.add(i, i.type(move)) for i, move in zip(indices, moves, strict=True)]
+    view, checked = context.make_array(kind)(context, builder, array), context.enable_boundscheck
+    return cgutils.get_item_pointer(context, builder, kind, view, indices, boundscheck=checked)
+
+
+def _load(context: Any, builder: Any, kind: Any, array: Any, at: Any, down: int = 0) -> Any:
+    if context.enable_boundscheck or kind.layout != "C":
+        places = (_address(context, builder, kind, array, at, lane, down) for lane in range(WIDTH))
+        vector = _pack(builder, [builder.load(place, align=1) for place in places])
+    else:
+        place = _address(context, builder, kind, array, at, 0, down)
+        pointer = ir.VectorType(context.get_data_type(kind.dtype), WIDTH).as_pointer()
+        vector = builder.load(builder.bitcast(place, pointer), align=1)
+    if isinstance(kind.dtype, types.Integer):
+        return (builder.sitofp if kind.dtype.signed else builder.uitofp)(vector, _VECTOR)
+    return builder.fpext(vector, _VECTOR) if kind.dtype == types.float32 else vector
+
+
+def _store(
+    context: Any, builder: Any, kind: Any, array: Any, at: Any, vector: Any, down: int = 0
+) -> None:
+    if context.enable_boundscheck:
+        _address(context, builder, kind, array, at, WIDTH - 1, down)
+    place = _address(context, builder, kind, array, at, 0, down)
+    builder.store(vector, builder.bitcast(place, _VECTOR.as_pointer()), align=1)
+
+
+def _unzip(builder: Any, a: Any, b: Any) -> list[Any]:
+    """The even lanes of `a` then `b`, and the odd ones."""
+    picks = (ir.VectorType(_INT, WIDTH)(list(range(odd, 2 * WIDTH, 2))) for odd in (0, 1))
+    return [builder.shuffle_vector(a, b, pick) for pick in picks]
+
+
+def _define_operator(functions: tuple[Any, ...], instruction: str) -> None:
+    def typer(a: Any, b: Any) -> Any:
+        return _LANES if _LANES in (a, b) else None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        a, b = _widen(context, builder, signature.args, values)
+        return getattr(builder, instruction)(a, b, flags=("contract",))
+
+    for function in functions:
+        type_callable(function)(lambda context: typer)
+        for pair in (_LANES, _LANES), (_LANES, types.Number), (types.Number, _LANES):
+            lower_builtin(function, *pair)(generate)
+
+
+_define_operator((operator.add, operator.iadd), "fadd")
+_define_operator((operator.sub, operator.isub), "fsub")
+_define_operator((operator.mul, operator.imul), "fmul")
+_define_operator((operator.truediv,), "fdiv")
+
+
+def _on_vectors(result: Any, kinds: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
+    """Define an intrinsic as `emit(builder, *vectors)`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit(builder, *_widen(context, builder, signature.args, values))
+
+    return result(*kinds), generate
+
+
+@intrinsic
+def load(_: Any, array: Any, at: Any) -> Any:
+    """Read eight numbers of any type along the last axis, from `array[at]` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _load(context, builder, array, *values)
+
+    return _LANES(array, at), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, at: Any, lanes: Any) -> Any:
+    """Write eight values into a contiguous float64 array, from `array[at]` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        _store(context, builder, array, *values)
+
+    return types.none(array, at, lanes), generate
+
+
+@intrinsic
+def load_rows(_: Any, matrix: Any, at: Any) -> Any:
+    """Read the eight rows of the square block whose corner is `matrix[at]`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        rows = [
+            _load(context, builder, matrix, values[0], values[1], down) for down in range(WIDTH)
+        ]
+        return context.make_tuple(builder, _BLOCK, rows)
+
+    return _BLOCK(matrix, at), generate
+
+
+@intrinsic
+def store_rows(_: Any, matrix: Any, at: Any, rows: Any) -> Any:
+    """Write eight rows as the square block whose corner is `matrix[at]`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        for down, row in enumerate(cgutils.unpack_tuple(builder, values[2])):
+            _store(context, builder, matrix, values[0], values[1], row, down)
+
+    return types.none(matrix, at, rows), generate
+
+
+@intrinsic
+def transpose(_: Any, block: Any) -> Any:
+    """Turn eight rows into eight columns."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vectors = list(cgutils.unpack_tuple(builder, values[0]))
+        for size in (4, 2, 1):  # Swap the off-diagonal squares of each size in turn.
+            low = [i + WIDTH - size if i & size else i for i in range(WIDTH)]
+            picks = [ir.VectorType(_INT, WIDTH)([i + move for i in low]) for move in (0, size)]
+            for i in (i for i in range(WIDTH) if not i & size):
+                a, b = vectors[i], vectors[i + size]
+                vectors[i], vectors[i + size] = (builder.shuffle_vector(a, b, p) for p in picks)
+        return context.make_tuple(builder, _BLOCK, vectors)
+
+    return _BLOCK(block), generate
+
+
+@intrinsic
+def load_runs(_: Any, array: Any, starts: Any, at: Any, skip: Any) -> Any:
+    """Read eight rows of eight, of which row `i` begins at `array[starts[at + i] + skip]`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        runs = []
+        for lane in range(WIDTH):
+            start = builder.load(_address(context, builder, starts, values[1], values[2], lane))
+            runs.append(_load(context, builder, array, values[0], builder.add(start, values[3])))
+        return context.make_tuple(builder, _BLOCK, runs)
+
+    return _BLOCK(array, starts, types.intp, types.intp), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, position: Any) -> Any:
+    """Start fetching a contiguous array's flat `position`. Out of bounds is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        data = context.make_array(array)(context, builder, values[0]).data
+        address = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
+        shape = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT(0), _INT(3), _INT(1)])
+
+    return types.none(array, types.intp), generate
+
+
+@intrinsic
+def repeat(_: Any, number: Any) -> Any:
+    """Put a number in every lane."""
+    return _on_vectors(_LANES, (number,), lambda builder, vector: vector)
+
+
+@intrinsic
+def lane_numbers(_: Any) -> Any:
+    """0, 1, ..., 7."""
+    return _on_vectors(_LANES, (), lambda builder: _VECTOR([float(i) for i in range(WIDTH)]))
+
+
+@intrinsic
+def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """`then if a < b else otherwise`, lane by lane."""
+
+    def emit(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
+
+    return _on_vectors(_LANES, (a, b, then, otherwise), emit)
+
+
+@intrinsic
+def all_less(_: Any, a: Any, b: Any) -> Any:
+    """Whether `a < b` in every lane. A NaN makes it false."""
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<", a, b), ir.IntType(WIDTH))
+        return builder.icmp_signed("==", bits, bits.type(-1))
+
+    return _on_vectors(types.boolean, (a, b), emit)
+
+
+@intrinsic
+def square_root(_: Any, lanes: Any) -> Any:
+    """The square root of each lane."""
+
+    def emit(builder: Any, vector: Any) -> Any:
+        shape, name = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.sqrt.v{WIDTH}f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), [vector])
+
+    return _on_vectors(_LANES, (lanes,), emit)
+
+
+@intrinsic
+def fold(_: Any, a: Any, b: Any) -> Any:
+    """The sums of neighbouring lanes: four from `a`, then four from `b`."""
+    return _on_vectors(_LANES, (a, b), lambda builder, a, b: builder.fadd(*_unzip(builder, a, b)))
+
+
+@intrinsic
+def largest(_: Any, lanes: Any) -> Any:
+    """The largest lane."""
+
+    def emit(builder: Any, vector: Any) -> Any:
+        for _ in range(3):
+            a, b = _unzip(builder, vector, vector)
+            vector = builder.select(builder.fcmp_ordered(">", a, b), a, b)
+        return builder.extract_element(vector, _INT(0))
+
+    return _on_vectors(types.float64, (lanes,), emit)

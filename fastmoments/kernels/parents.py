@@ -1,0 +1,145 @@
+"""From cells to the sums that their parents need, in the layout of `merging`.
+
+All that a parent needs of a cell's design is a power of its size. After the
+common columns, a row of sums over cells therefore holds those of `CELL_COLUMNS`,
+then the largest size and the reciprocal of the smallest.
+"""
+
+from math import nan
+from typing import Any
+
+from ..arrays import Floats, Ints, Numbers
+from .cells import CENTRE, COUNT, OK, SUM1, sum_cells
+from .compiling import helper, kernel
+from .lanes import WIDTH, fold, if_less, lane_numbers, largest, load_rows, repeat, store, transpose
+from .merging import MEMBERS, OBSERVATIONS, absorb, clear
+
+# As (quantity, power). M2 to M4 are sums of powers of deviations from the cell's mean.
+CELL_COLUMNS = (
+    *(("N", power) for power in (-3, -2, -1, 3, 4, 5)),
+    *(("M2", 1), ("M3", 1), ("M4", 1), ("M2", 2)),
+    *(("N>=2", 1), ("N>=3", 1), ("N>=4", 1)),
+)
+TILE = 256  # Cells that pass from one loop to the next inside the first-level cache.
+_LARGEST, _INVERSE_SMALLEST = 30, 31
+
+
+@helper
+def _totals(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any, h: Any) -> Any:
+    return fold(fold(fold(a, b), fold(c, d)), fold(fold(e, f), fold(g, h)))
+
+
+@kernel
+def _sum_members(
+    cells: Floats, start: int, stop: int, centre: float, sized: bool, sums: Floats, at: int
+) -> None:
+    """Overwrite row `at` with the sums over cells `start` to `stop`, at least one not empty.
+
+    The sums that only weights by size use stay zero unless `sized`.
+    """
+    # Named for what they sum, and written out so that they stay in registers.
+    zero = ones = x1 = x2 = x3 = x4 = n1 = n1x1 = n1x2 = n1x3 = n1x4 = repeat(0.0)
+    n2 = n2x1 = n2x2 = n2x3 = n2x4 = n3 = n4 = n5 = over1 = over2 = over3 = zero
+    m2 = m3 = m4 = m2m2 = twos = threes = fours = most = least = zero
+    left = (stop - start) - lane_numbers()
+    for i in range(start, stop, WIDTH):
+        s1, s2, s3, s4, n, own_centre, _, _ = transpose(load_rows(cells, (i, 0)))
+        n = if_less(0.0, left, n, 0.0)
+        left -= WIDTH
+        inverse = if_less(0.0, n, 1.0 / n, 0.0)
+        mean = s1 * inverse
+        excess = s1 * mean
+        spread = if_less(0.0, n, s2 - excess, 0.0)
+        m2, m2m2 = m2 + spread, m2m2 + spread * spread
+        m3 = if_less(0.0, n, m3 + (s3 - mean * (3.0 * spread + excess)), m3)
+        m4 = if_less(0.0, n, m4 + (s4 - mean * (4.0 * s3 - 3.0 * mean * (s2 + spread))), m4)
+        x = if_less(0.0, n, (own_centre - centre) + mean, 0.0)
+        xx, square = x * x, inverse * inverse
+        x1, x2, x3, x4, n1, n2 = x1 + x, x2 + xx, x3 + xx * x, x4 + xx * xx, n1 + n, n2 + n * n
+        over1, over2, over3 = over1 + inverse, over2 + square, over3 + square * inverse
+        if sized:
+            nx, nn = n * x, n * n
+            nxx, nnn = nx * x, nn * n
+            n1x1, n1x2, n1x3, n1x4 = n1x1 + nx, n1x2 + nxx, n1x3 + nxx * x, n1x4 + nxx * xx
+            n2x1, n2x2, n2x3, n2x4 = (
+                n2x1 + nn * x,
+                n2x2 + nx * nx,
+                n2x3 + nx * nxx,
+                n2x4 + nxx * nxx,
+            )
+            n3, n4, n5 = n3 + nnn, n4 + nn * nn, n5 + nnn * nn
+        ones, twos = if_less(0.0, n, ones + 1.0, ones), if_less(1.0, n, twos + 1.0, twos)
+        threes, fours = if_less(2.0, n, threes + 1.0, threes), if_less(3.0, n, fours + 1.0, fours)
+        most, least = if_less(most, n, n, most), if_less(least, inverse, inverse, least)
+    store(sums, (at, 0), _totals(zero, ones, x1, x2, x3, x4, n1, n1x1))
+    store(sums, (at, 8), _totals(n1x2, n1x3, n1x4, n2, n2x1, n2x2, n2x3, n2x4))
+    store(sums, (at, 16), _totals(over3, over2, over1, n3, n4, n5, m2, m3))
+    store(sums, (at, 24), _totals(m4, m2m2, twos, threes, fours, zero, zero, zero))
+    sums[at, 0] = centre
+    sums[at, _LARGEST], sums[at, _INVERSE_SMALLEST] = largest(most), largest(least)
+
+
+@helper
+def _add_cells(
+    cells: Floats, start: int, stop: int, sized: bool, by_size: bool, pairs: Floats, at: int
+) -> None:
+    """Add at most a tile of cells to the pair whose lead is row `at`."""
+    end, centre, settled = stop, nan, False
+    while start < stop:
+        if cells[start, COUNT] == 0.0:
+            start += 1
+            continue
+        if not settled:  # Among so few, any member's mean is near enough as a centre.
+            centre = cells[start, CENTRE] + cells[start, SUM1] / cells[start, COUNT]
+        fresh = pairs[at + 1, MEMBERS] == 0.0 and not by_size
+        row = at + 1 if fresh else len(pairs) - 1
+        _sum_members(cells, start, end, centre, sized, pairs, row)
+        if by_size and pairs[row, MEMBERS] > 1.0:
+            # Weighted by size it may not be, and a cell that dominates must come alone.
+            weight, pull = pairs[row, OBSERVATIONS], pairs[row, OBSERVATIONS + 1]
+            if pairs[row, _LARGEST] > 0.9 * weight:
+                end = start
+                while cells[end, COUNT] != pairs[row, _LARGEST]:
+                    end += 1
+                end = max(end, start + 1)
+                continue
+            if not settled and pull * pull > 0.95 * weight * pairs[row, OBSERVATIONS + 2]:
+                centre, settled = centre + pull / weight, True
+                continue
+        if not fresh:
+            absorb(pairs, at, pairs, row, row + 1, 2, by_size)
+        start, end, settled = end, stop, False
+
+
+@kernel
+def sum_parents(
+    y: Numbers | None,
+    offsets: Ints,
+    cells: Floats,
+    bounds: Ints,
+    sized: bool,
+    by_size: bool,
+    pairs: Floats,
+) -> int:
+    """Overwrite pair `p` with the sums over cells `bounds[p]` to `bounds[p + 1]`.
+
+    With `y`, the cells are made from it a tile at a time, in `cells`. Without,
+    `cells` holds them already. Either way `cells` needs `WIDTH` spare cells at
+    its end, and `pairs` a spare row. Returns a status, as `sum_cells` does.
+    """
+    last = bounds[len(bounds) - 1]
+    base, ready = 0, bounds[0]
+    for p in range(len(bounds) - 1):
+        start, stop = bounds[p], bounds[p + 1]
+        clear(pairs, 2 * p)
+        while start < stop:
+            if start == ready:
+                ready = min(start + TILE, last)
+                if y is not None:
+                    base = start
+                    status = sum_cells(y, offsets, start, ready, cells)
+                    if status != OK:
+                        return status
+            first, start = start - base, min(stop, ready)
+            _add_cells(cells, first, start - base, sized, by_size, pairs, 2 * p)
+    return OK
