@@ -1,0 +1,94 @@
+"""Write ids of any type as 64-bit words, so that equal words mean equal ids.
+
+A column's words have shape (words, rows). Words that are left off count as
+zero, so a later batch may need more of them. Text is its bytes and then a byte
+1. The second word is `_NULL` for a missing id, which no value can imitate.
+"""
+
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from ..arrays import Ints, Numbers, Words
+from ..arrow import null_mask, take, text_buffers, values
+
+_NULL, _LONG = 2, 3
+_LONGEST = 63  # Longer text is numbered in a dictionary instead, to bound the keys' width.
+# By the bytes of text that are left at a word, plus one: what to keep, and the end mark.
+_KEEP = np.array([0, *((1 << 8 * n) - 1 for n in range(9))], np.uint64)
+_END = np.array([0, *(1 << 8 * n for n in range(8)), 0], np.uint64)
+
+
+def _widened(words: Words, count: int) -> Words:
+    return np.concatenate(
+        [words, np.zeros((max(count - len(words), 0), words.shape[1]), np.uint64)]
+    )
+
+
+def is_missing(words: Words) -> Numbers:
+    """True where a column's words stand for a missing id."""
+    if len(words) < 2:
+        return np.zeros(words.shape[1], bool)
+    return np.asarray((words[1] == _NULL) & ~words[2:].any(axis=0))
+
+
+class KeyWriter:
+    """Writes the words of one id column. Threads may share it."""
+
+    def __init__(self) -> None:
+        self._long: dict[str | bytes, int] = {}
+        self._lock = threading.Lock()
+
+    def words(self, ids: pa.Array) -> Words:
+        """The words of standardized ids. Plain 64-bit ids are not copied."""
+        if pa.types.is_decimal(ids.type):
+            ids = ids.cast(pa.large_string())
+        if ids.null_count == len(ids):
+            words = np.zeros((1, len(ids)), np.uint64)
+        elif ids.type in (pa.large_string(), pa.large_binary()):
+            words = self._text_words(ids)
+        else:
+            ids = ids.cast(pa.int64()) if ids.type == pa.bool_() else ids
+            words = values(ids, f"u{ids.type.bit_width // 8}").astype(np.uint64, copy=False)[None]
+        if ids.null_count:
+            words, missing = _widened(words, 2), null_mask(ids)
+            words[:, missing] = 0
+            words[1, missing] = _NULL
+        return words
+
+    def _text_words(self, ids: pa.Array) -> Words:
+        offsets, data = text_buffers(ids)
+        starts, left = offsets[:-1] - offsets[0], np.diff(offsets) + 1
+        long = np.flatnonzero(left > _LONGEST + 1)
+        left[long] = 0
+        padded = np.concatenate([data[offsets[0] : offsets[-1]], np.zeros(_LONGEST + 9, np.uint8)])
+        count = max((int(left.max()) + 7) // 8, 2 if len(long) else 1)
+        words = np.empty((count, len(ids)), np.uint64)
+        for i, word in enumerate(words):
+            at_any_byte: Words = np.ndarray(len(padded) - 64, "<u8", padded, 8 * i, (1,))
+            np.bitwise_and(at_any_byte[starts], _KEEP.take(left, mode="clip"), out=word)
+            word |= _END.take(left, mode="clip")
+            left -= 8
+        if len(long):
+            coded = take(ids, long).dictionary_encode(null_encoding="encode")
+            with self._lock:
+                known = self._long
+                numbers = [
+                    known.setdefault(text, len(known)) for text in coded.dictionary.to_pylist()
+                ]
+            words[0, long], words[1, long] = np.array(numbers)[coded.indices.to_numpy()], _LONG
+        return words
+
+
+def run_bounds(columns: Sequence[Words], most: int | None = None) -> Ints | None:
+    """Offsets of the runs of equal keys, or None if there are more than `most` runs."""
+    first, *rest = (word for words in columns for word in words)
+    changes = np.ones(len(first) + 1, bool)
+    np.not_equal(first[1:], first[:-1], out=changes[1:-1])
+    for word in rest:
+        changes[1:-1] |= word[1:] != word[:-1]
+    if most is not None and np.count_nonzero(changes) - 1 > most:
+        return None
+    return np.flatnonzero(changes)

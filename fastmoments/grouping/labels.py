@@ -1,0 +1,46 @@
+"""Ids as Python values, for the few that are shown: by-groups and categories."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import pyarrow as pa
+
+from ..arrays import Ints
+from ..arrow import take
+
+Label = tuple[Any, ...]  # A value for each of some id columns.
+
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+
+
+def labels_at(columns: Sequence[pa.Array], positions: Ints) -> list[Label]:
+    """Some rows of some id columns."""
+    values = [take(column, positions).to_pylist() for column in columns]
+    return list(zip(*values, strict=True)) if values else [()] * len(positions)
+
+
+def spells_integers(values: Iterable[Any]) -> bool:
+    """Whether all ids are text that would be spelled the same as integers."""
+    return all(v is None or (isinstance(v, str) and _INTEGER.fullmatch(v)) for v in values)
+
+
+def in_order(labels: Iterable[Label]) -> list[Label]:
+    """Sort labels, with text that spells integers as integers, and missing values last."""
+    labels = list(labels)
+    numeric = [spells_integers(column) for column in zip(*labels, strict=True)]
+
+    def rank(label: Label) -> list[tuple[Any, ...]]:
+        pairs = zip(label, numeric, strict=True)
+        return [(1,) if v is None else (0, int(v) if number else v) for v, number in pairs]
+
+    return sorted(labels, key=rank)
+
+
+def plain(value: Any) -> Any:
+    """An id as JSON holds it. Whole floats are integers, since some formats have no others."""
+    if isinstance(value, float):
+        return int(value) if value.is_integer() else value if value - value == 0 else str(value)
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    return value if value is None or isinstance(value, str | int) else str(value)

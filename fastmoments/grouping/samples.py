@@ -1,0 +1,85 @@
+"""Arrange cells into nested samples: one for each by-group and outcome."""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Ints, Words, aligned
+from ..estimator.nesting import Nested
+from ..kernels.cells import DROPPED, FIELDS
+from ..kernels.lanes import WIDTH
+from .cells import Cells
+from .index import KeyIndex
+from .keys import is_missing, run_bounds
+from .labels import Label, labels_at
+
+
+class Sample(NamedTuple):
+    """One outcome in one by-group. `dropped` counts rows without an outcome, then each id.
+
+    Where rows are summed straight from `y`, the drops are known only afterwards.
+    """
+
+    label: Label
+    outcome: int
+    data: Nested
+    dropped: Ints
+
+
+def _runs(columns: Sequence[Words]) -> Ints:
+    bounds = run_bounds(columns)
+    assert bounds is not None
+    return bounds
+
+
+def _nesting_order(columns: list[Words]) -> tuple[Ints | None, list[Words]]:
+    """An order of the cells that puts each unit's members together; None if they are."""
+    order = None
+    for depth in range(len(columns) - 1, 0, -1):
+        bounds = _runs(columns[:depth])
+        index = KeyIndex(depth)
+        codes, _ = index.number([words[:, bounds[:-1]] for words in columns[:depth]])
+        if index.count < len(codes):
+            # A plain sort of (code, position) is stable, and far quicker than a stable argsort.
+            bits = int(bounds[-1]).bit_length()
+            packed = np.repeat(codes << bits, np.diff(bounds)) | np.arange(bounds[-1])
+            step = np.sort(packed) & ((1 << bits) - 1)
+            order = step if order is None else order[step]
+            columns = [words.take(step, axis=1) for words in columns]
+    return order, columns
+
+
+def samples(cells: Cells) -> Iterator[Sample]:
+    """Every sample, in order of outcome and then of first appearance."""
+    count = cells.paths.count
+    if not count:
+        return
+    order, columns = _nesting_order(cells.paths.index.columns())
+    # The cells at which the units of each depth start, from by-groups inward.
+    starts = [
+        _runs(columns[:depth]) if depth else np.array([0, count])
+        for depth in range(cells.by, len(columns))
+    ]
+    bounds = [np.searchsorted(inner, outer) for outer, inner in pairwise(starts)] + [starts[-1]]
+    offsets = [np.zeros(0, np.int64), *bounds[:0:-1]]
+    firsts = starts[0][:-1]
+    labels = labels_at(cells.paths.labels()[: cells.by], firsts if order is None else order[firsts])
+    for outcome in range(len(cells.outcomes)):
+        sums = cells.sums(outcome)
+        if order is not None:
+            unordered, sums = sums, aligned((count + WIDTH, FIELDS))
+            unordered.take(order, axis=0, out=sums[:count], mode="clip")
+        dropped = np.zeros((len(firsts), 1 + len(columns) - cells.by), np.int64)
+        if cells.any_dropped:
+            reason = np.zeros(count, np.int64)
+            for level in range(len(columns) - cells.by, 0, -1):
+                reason[is_missing(columns[cells.by + level - 1])] = level
+            group = np.repeat(np.arange(len(firsts)), np.diff(starts[0]))
+            totals = np.bincount(
+                group * dropped.shape[1] + reason, sums[:count, DROPPED], dropped.size
+            )
+            dropped = totals.astype(np.int64).reshape(dropped.shape)
+        for i, (start, stop) in enumerate(pairwise(bounds[0].tolist())):
+            yield Sample(labels[i], outcome, Nested(offsets, start, stop, cells=sums), dropped[i])
