@@ -1,0 +1,250 @@
+"""The functions that users call. Each checks its arguments and hands them to an engine."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import pyarrow as pa
+
+from .engines import local
+from .engines.summary import Summary, summarize_rows
+from .errors import InputError
+from .options import Method, Model, Names, Reading, ReadingKeywords, check_choice
+from .presentation import papers, plots, records
+from .results.assembly import warn
+from .results.moments import Moments
+from .sources.frames import is_dask_frame
+
+
+def run(
+    data: Any, model: Model, method: Method, reading: Reading, scheduler: str | None
+) -> list[Moments]:
+    """A result for each by-group and outcome, from the engine that suits the data."""
+    method.check_depth(len(model.levels))
+    if scheduler is None and not is_dask_frame(data):
+        return local.run(data, model, method, reading)
+    from .engines import dask
+
+    return dask.run(data, model, method, reading, scheduler)
+
+
+def one_outcome(model: Model) -> Model:
+    """Refuse several outcomes where a result has room for one."""
+    if len(model.outcomes) > 1:
+        raise InputError(
+            f"y must be one column here. Use estimate_table for {list(model.outcomes)}."
+        )
+    return model
+
+
+def estimate(
+    data: Any,
+    y: str,
+    levels: Names,
+    *,
+    weighting: str = "group",
+    order: int = 4,
+    fourth_moment: str = "auto",
+    se: bool = False,
+    threads: int | None = None,
+    missing: str = "drop",
+    covariates: Names | None = None,
+    categorical: Names | None = None,
+    scheduler: str | None = None,
+    **reading: Unpack[ReadingKeywords],
+) -> Moments:
+    """Estimate the central moments of every latent level of nested data.
+
+    The model is `y = mean + one effect for each level + residual`, with all terms
+    independent and identically distributed within their level. `mu2`, `mu3`, `mu4`
+    and `kappa4` are exactly unbiased, however unbalanced the design. The method
+    extends Ben-Moshe and Genesove, "Unbiased Estimation of Central Moments in
+    Unbalanced Two- and Three-Level Models"; see docs/method.md.
+
+    Parameters
+    ----------
+    data
+        A path, glob, folder or list of paths; a pandas, polars or Dask frame; an
+        Arrow table, dataset or stream; a DuckDB relation; or a mapping of names to
+        arrays. Rows may come in any order.
+    y
+        The outcome's column.
+    levels
+        The id columns, outermost first. A unit is its whole path of ids.
+    weighting
+        "group" counts all members of a unit alike. "observation" centres on the
+        mean of the rows. "anova" also weights members by size (Henderson I).
+    order
+        The highest moment wanted: 2, 3 or 4.
+    fourth_moment
+        "within", "pooled", or "auto" to choose between them from the sizes.
+        "printed" reproduces the paper's formula, which is biased.
+    se
+        Add jackknife standard errors, covariances and tests.
+    threads
+        By default, the CPUs that this process may use. It never changes a result.
+    missing
+        "drop" leaves out and counts rows with a missing value; "raise" refuses them.
+    covariates
+        Columns whose pooled least-squares fit is taken out first. The moments are
+        then consistent, but not exactly unbiased.
+    categorical
+        Covariates that enter as dummies although they hold numbers.
+    scheduler
+        The address of a Dask scheduler on which to read files.
+    **reading
+        `delimiter`, `decimal`, `encoding`, `skip_rows`, `na_values`, `keep_na_ids`
+        and `sheet` override what is guessed about a file; see docs/input.md.
+
+    Raises
+    ------
+    InputError
+        For unusable input, or if no variance at all can be estimated.
+
+    Examples
+    --------
+    >>> import fastmoments as fm
+    >>> r = fm.estimate(fm.datasets.load("wages"), y="lwage", levels="nr")
+    >>> round(r["nr"].mu2, 4), round(r["residual"].kurtosis, 1)
+    (0.1339, 18.7)
+    """
+    model = one_outcome(Model.of(y, levels, None, covariates, categorical))
+    method = Method(weighting, order, fourth_moment, se)
+    results = run(data, model, method, Reading.of(missing, threads, reading), scheduler)
+    warn(results)
+    return results[0]
+
+
+def estimate_csr(
+    y: Any,
+    offsets: Any,
+    *,
+    weighting: str = "group",
+    order: int = 4,
+    fourth_moment: str = "auto",
+    se: bool = False,
+    threads: int | None = None,
+    missing: str = "drop",
+    names: Names | None = None,
+) -> Moments:
+    """Estimate from values that are grouped already, in one pass and with no copy.
+
+    Parameters
+    ----------
+    y
+        A one-dimensional array of numbers. NaN is missing.
+    offsets
+        For two levels, n + 1 positions in `y`, from 0 to `len(y)`. For more, a list
+        of such arrays, outermost first, each indexing the units of the next. A unit
+        without rows is not counted.
+    names
+        A name for each offsets array: by default "group", or "level_1", "level_2", ...
+
+    The other keywords are those of `estimate`.
+
+    Examples
+    --------
+    >>> import fastmoments as fm
+    >>> r = fm.estimate_csr([1, 3, 4, 6, 11, 13], [0, 2, 4, 6], order=2)
+    >>> round(r["group"].mu2, 2), r["residual"].mu2
+    (25.33, 2.0)
+    """
+    method = Method(weighting, order, fourth_moment, se)
+    result = local.run_csr(y, offsets, names, method, Reading(missing, threads))
+    warn([result])
+    return result
+
+
+def estimate_table(
+    data: Any,
+    y: Names,
+    levels: Names,
+    *,
+    by: Names | None = None,
+    min_count: int | None = None,
+    weighting: str = "group",
+    order: int = 4,
+    fourth_moment: str = "auto",
+    se: bool = False,
+    threads: int | None = None,
+    missing: str = "drop",
+    covariates: Names | None = None,
+    categorical: Names | None = None,
+    scheduler: str | None = None,
+    **reading: Unpack[ReadingKeywords],
+) -> pa.Table:
+    """Estimate several outcomes in several by-groups, from one read of the data.
+
+    Parameters
+    ----------
+    y
+        One outcome or several. Each drops its own missing rows.
+    by
+        Columns whose values split the rows into separate samples. One that is too
+        small to estimate gets NaN, and its reason in the `notes` column.
+    min_count
+        Blank every figure of a sample with fewer outermost units than this.
+
+    The other keywords are those of `estimate`.
+
+    Returns
+    -------
+    pyarrow.Table
+        A row for each by-group, outcome and level.
+
+    Examples
+    --------
+    >>> import fastmoments as fm
+    >>> t = fm.estimate_table(fm.datasets.load("wages"), ["lwage", "hours"], "nr", order=2)
+    >>> t["y"].to_pylist(), t["count"].to_pylist()
+    (['lwage', 'lwage', 'hours', 'hours'], [545, 4360, 545, 4360])
+    """
+    model = Model.of(y, levels, by, covariates, categorical)
+    method = Method(weighting, order, fourth_moment, se, min_count)
+    results = run(data, model, method, Reading.of(missing, threads, reading), scheduler)
+    warn(results)
+    return records.as_table(results)
+
+
+def summarize(
+    data: Any,
+    y: str,
+    levels: Names,
+    *,
+    threads: int | None = None,
+    missing: str = "drop",
+    **reading: Unpack[ReadingKeywords],
+) -> Summary:
+    """Sum a part of the rows, to be merged with other parts and estimated later.
+
+    The arguments are those of `estimate`.
+
+    Examples
+    --------
+    >>> import fastmoments as fm
+    >>> wages = fm.datasets.load("wages")
+    >>> first, second = (fm.summarize(p, "lwage", "nr") for p in (wages[:999], wages[999:]))
+    >>> round(first.merge(second).estimate()["nr"].mu2, 4)
+    0.1339
+    """
+    model = one_outcome(Model.of(y, levels))
+    return summarize_rows(data, model, Reading.of(missing, threads, reading))
+
+
+def _rows(table: pa.Table) -> Sequence[records.Row]:
+    needed = {"y", "level", "count", "mu2", "mu3", "mu4", "skewness", "kurtosis", "variance_share"}
+    if not isinstance(table, pa.Table) or not len(table) or needed - set(table.column_names):
+        raise InputError("Pass some rows of the table that estimate_table gives, with its columns.")
+    return list(table.to_pylist())
+
+
+def format_table(table: pa.Table, format: str = "markdown") -> str:
+    """Write rows of `estimate_table`'s table as "markdown", "latex" (booktabs) or "csv"."""
+    check_choice("format", format, tuple(papers.FORMATS))
+    return papers.FORMATS[format](_rows(table))
+
+
+def plot_table(table: pa.Table, *, confidence: float = 0.95) -> Any:
+    """Plot rows of `estimate_table`'s table across by-groups, as a matplotlib Figure."""
+    return plots.figure(_rows(table), confidence)

@@ -1,0 +1,125 @@
+"""The commands' flags. Nothing heavy is imported here, so that `--help` is instant."""
+
+import argparse
+import csv
+from typing import Any
+
+from .. import __version__
+from ..datasets import EXAMPLES
+from ..options import FOURTH_MOMENTS, MISSING, ORDERS, WEIGHTINGS
+
+FORMATS = ("table", "json", "csv", "markdown", "latex")
+
+
+def _names(text: str) -> list[str]:
+    """Names between commas. One that holds a comma goes in double quotes, as in CSV."""
+    return next(csv.reader([text], skipinitialspace=True), [])
+
+
+def _positive(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
+    return int(text)
+
+
+def _delimiter(text: str) -> str:
+    return {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+
+
+_NAMES: dict[str, Any] = {"type": _names, "action": "extend", "metavar": "A,B"}
+
+
+def _add_rows(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("files", nargs="*", metavar="FILE", help="files, folders or globs; - is standard input")
+    add("--example", choices=EXAMPLES, help="use a data set that comes with the package")
+    add("--y", **_NAMES, help="the outcome's column")
+    add("--levels", **_NAMES, help="the id columns, outermost first")
+    add("--missing", choices=MISSING, default="drop", help="for missing values (default: drop)")
+    add = command.add_argument_group(
+        "text files and spreadsheets (guessed by default)"
+    ).add_argument
+    add("--delimiter", type=_delimiter, metavar="CHAR", help="such as ';' or tab")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="such as utf-8 or cp1252")
+    add("--skip-rows", type=int, metavar="N", help="the number of rows above the header")
+    add("--na-values", **_NAMES, help="spellings of a missing value, in place of the usual ones")
+    add("--keep-na-ids", action="store_true", help="take ids such as NA as groups")
+    add("--sheet", metavar="NAME", help="a sheet's name, or its number from 1")
+
+
+def _add_estimation(command: argparse.ArgumentParser, parquet: str) -> None:
+    add = command.add_argument_group("estimation").add_argument
+    add("--weighting", choices=WEIGHTINGS, default="group", help="(default: group)")
+    add("--order", type=int, choices=ORDERS, default=4, help="the highest moment (default: 4)")
+    add("--fourth-moment", choices=FOURTH_MOMENTS, default="auto", help="(default: auto)")
+    add("--se", action="store_true", help="add jackknife standard errors and tests")
+    add = command.add_argument_group("output").add_argument
+    add("--format", choices=FORMATS, help="(default: by --output's extension, or else table)")
+    add("--output", metavar="PATH", help=f"write to a file; .parquet holds {parquet}")
+    add("--plot", metavar="PATH", help="draw a figure: .png, .pdf or .svg")
+
+
+def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    """The program's parser, and each command's."""
+    parser = argparse.ArgumentParser(
+        "fastmoments",
+        description="Unbiased variance, third and fourth moments of every level of nested data.",
+        epilog="Try: fastmoments estimate --example wages",
+        allow_abbrev=False,  # An abbreviation would break when a flag is added.
+    )
+    parser.add_argument("--version", action="version", version=f"fastmoments {__version__}")
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands = {
+        name: subparsers.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        for name, purpose in {
+            "estimate": "Estimate each level's moments from rows.",
+            "summarize": "Sum a part of the rows into a file that can be combined.",
+            "combine": "Merge summaries, and estimate from them.",
+            "warmup": "Compile the kernels into the cache, as for a container image.",
+        }.items()
+    }
+    estimate, summarize, combine, _ = commands.values()
+
+    _add_rows(estimate)
+    add = estimate.add_argument
+    add("--by", **_NAMES, help="estimate apart for each value of these columns")
+    add("--min-count", type=_positive, metavar="N", help="blank samples of fewer outermost units")
+    add("--covariates", **_NAMES, help="take out a least-squares fit on these columns first")
+    add("--categorical", **_NAMES, help="covariates that enter as dummies although numeric")
+    add("--scheduler", metavar="ADDRESS", help="read the files on this Dask scheduler")
+    _add_estimation(estimate, "the tidy table")
+
+    _add_rows(summarize)
+    summarize.add_argument(
+        "--output", metavar="PATH", required=True, help="the Parquet file to write"
+    )
+
+    combine.add_argument("files", nargs="+", metavar="SUMMARY", help="files, folders or globs")
+    _add_estimation(combine, "the merged summary")
+    for command in (estimate, summarize, combine):
+        command.add_argument("--threads", type=_positive, metavar="N", help="(default: all CPUs)")
+    return parser, commands
+
+
+def parse(argv: list[str] | None) -> argparse.Namespace:
+    """Parse a command line. Bad usage exits with status 2."""
+    parser, commands = build_parser()
+    arguments = parser.parse_args(argv)
+    if arguments.command not in ("estimate", "summarize"):
+        return arguments
+    refuse = commands[arguments.command].error
+    if bool(arguments.files) == bool(arguments.example):
+        refuse("give either a FILE or --example wages")
+    if arguments.example:
+        y, levels = EXAMPLES[arguments.example]
+        arguments.y, arguments.levels = arguments.y or y, arguments.levels or levels
+    if not arguments.y:
+        refuse("--y is needed: name the outcome's column, as in --y score")
+    if not arguments.levels:
+        refuse(
+            "--levels is needed: name the id columns, outermost first, as in --levels school,class"
+        )
+    if arguments.command == "summarize" and len(arguments.y) > 1:
+        refuse("a summary holds one outcome: give --y one column")
+    return arguments

@@ -1,0 +1,46 @@
+"""Run a command, and turn what can go wrong into one line and an exit status."""
+
+import gc
+import io
+import os
+import sys
+import warnings
+from typing import NoReturn
+
+from ..errors import InputError, MomentsWarning
+from .arguments import parse
+
+
+def main(argv: list[str] | None = None) -> int:
+    """Return 0 when done and 1 for bad input. Bad usage exits with 2."""
+    arguments = parse(argv)
+    try:
+        from . import commands
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", MomentsWarning)  # Every format shows the notes.
+            getattr(commands, arguments.command)(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (InputError, OSError) as error:
+        named = (
+            isinstance(error, OSError) and error.filename and f"{error.filename}: {error.strerror}."
+        )
+        print(f"fastmoments: error: {named or error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def program() -> NoReturn:
+    """The entry point, which owns its process."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    # Importing Numba makes so many objects that collecting them would dominate a short run.
+    gc.set_threshold(500_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)

@@ -1,0 +1,82 @@
+"""Check where results are to go before the work, and send them there after it."""
+
+import json
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..errors import InputError
+from ..presentation import papers, plots, records, summaries
+from ..results.moments import Moments
+from ..writing import atomic_write
+
+_BY_SUFFIX = {
+    ".json": "json",
+    ".csv": "csv",
+    ".md": "markdown",
+    ".tex": "latex",
+    ".parquet": "parquet",
+}
+_PICTURES = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
+_DATA = (".xlsx", ".xls", ".dta", ".sav", ".sas7bdat", ".feather", ".arrow", ".gz", ".tsv", ".html")
+
+
+def _suffix(path: str | None) -> str:
+    return Path(path or "").suffix.lower()
+
+
+def output_format(arguments: Namespace) -> str:
+    """The format that was asked for, or else the one that the file's name suggests."""
+    if not arguments.format and _suffix(arguments.output) in _DATA:
+        raise InputError(
+            f"Cannot write {arguments.output}. Use one of {', '.join(_BY_SUFFIX)} or .txt."
+        )
+    return arguments.format or _BY_SUFFIX.get(_suffix(arguments.output), "table")
+
+
+def check_targets(targets: Sequence[str | None], inputs: Sequence[Path]) -> None:
+    """Refuse a file that cannot be written, or whose loss would be the user's data."""
+    taken = {os.path.realpath(path) for path in inputs}
+    for target in (Path(target).expanduser() for target in targets if target and target != "-"):
+        if os.path.realpath(target) in taken:
+            raise InputError(f"{target} is an input or another output. Write to a different file.")
+        if target.is_dir() or not target.parent.is_dir():
+            raise InputError(f"Cannot write {target}. Name a file in a folder that exists.")
+        taken.add(os.path.realpath(target))
+
+
+def check_plot(path: str | None) -> None:
+    """Fail now if the figure could not be drawn later."""
+    if path:
+        if _suffix(path)[1:] not in _PICTURES:
+            raise InputError(f"Cannot draw {path}. End its name in one of: {', '.join(_PICTURES)}.")
+        plots.figure_class()
+
+
+def _text(results: Sequence[Moments], kind: str, several: bool) -> str:
+    if kind == "json":
+        values = [records.as_dict(result, several) for result in results]
+        return json.dumps(values if several else values[0], indent=2, allow_nan=False) + "\n"
+    if kind == "table":
+        return "\n\n\n".join(map(summaries.text, results)) + "\n"
+    return papers.FORMATS[kind](records.as_rows(results))
+
+
+def send(results: Sequence[Moments], kind: str, path: str | None, plot: str | None) -> None:
+    """Print or write the results, and draw them."""
+    several = len(results) > 1 or bool(results[0]._by)
+    if not path or path == "-":
+        sys.stdout.write(_text(results, kind, several))
+    elif kind == "parquet":
+        import pyarrow.parquet as pq
+
+        with atomic_write(path) as stream:
+            pq.write_table(records.as_table(results), stream)
+    else:
+        with atomic_write(path) as stream:
+            stream.write(_text(results, kind, several).encode())
+    if plot:
+        with atomic_write(plot) as stream:
+            plots.figure(records.as_rows(results)).savefig(stream, format=_suffix(plot)[1:])

@@ -1,0 +1,147 @@
+"""The steps of an estimation, which every engine shares.
+
+Rows become cells, in *parts* that may be cut anywhere. Cells are gathered into
+*shards*, each of which holds whole outermost groups. From there on, only sums
+of a fixed size move.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import reduce
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..covariates.fit import Coefficients, Fit, Residuals
+from ..covariates.scatter import Scatter, scatter_of
+from ..estimator.nesting import Reducer, merge_pairs
+from ..estimator.solution import Replicates, Solution, all_but_each, jackknife, solve_sums
+from ..grouping.cells import Cells, Part
+from ..grouping.labels import Label, in_order, spells_integers
+from ..grouping.samples import Sample
+from ..kernels.merging import OBSERVATIONS
+from ..options import STATISTICS, Method, Model
+from ..results.assembly import Estimate, assemble, is_suppressed, refuse_if_empty
+from ..results.moments import Moments
+from ..sources.columns import Findings
+from ..sources.source import Rows, Source
+from ..threads import Pool
+
+Key = tuple[Label, int]  # A by-group and an outcome.
+
+
+class Shards(Protocol):
+    """Where the cells are."""
+
+    def __len__(self) -> int: ...
+
+    def map(self, step: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
+        """Run `step(samples, argument, pool)` on each shard, with an argument for each."""
+
+
+def read_scatter(source: Source, model: Model, pool: Pool) -> Scatter:
+    """The first of two passes, where there are covariates."""
+    return scatter_of(source.read(model, pool, lambda rows: rows), model)
+
+
+def read_cells(source: Source, model: Model, fit: Fit | None, labelled: int, pool: Pool) -> Cells:
+    """Sum the outcomes, or their residuals, into cells."""
+    cells = Cells(model, labelled)
+    residuals = None if fit is None else Residuals(fit, model)
+
+    def prepare(rows: Rows) -> Part:
+        return cells.prepare(rows.ids, residuals(rows) if residuals else rows.outcomes, rows.done)
+
+    cells.add(source.read(model, pool, prepare), pool)
+    return cells
+
+
+class _Totals(NamedTuple):
+    pair: Floats
+    dropped: Ints
+
+
+def _sum(samples: Iterable[Sample], weighting: str, pool: Pool) -> dict[Key, _Totals]:
+    totals = {}
+    for label, outcome, data, dropped in samples:
+        pair = Reducer(data, weighting).sums(pool)
+        if data.y is not None:
+            dropped = np.array([len(data.y) - int(pair[:, OBSERVATIONS].sum()), *dropped[1:]])
+        totals[label, outcome] = _Totals(pair, dropped)
+    return totals
+
+
+_Jobs = dict[Key, tuple[Floats, Solution, Method]]  # The arguments of `jackknife`.
+
+
+def _replicate(samples: Iterable[Sample], jobs: _Jobs, pool: Pool) -> dict[Key, Replicates]:
+    keyed = (((sample.label, sample.outcome), sample.data) for sample in samples)
+    return {key: jackknife(data, *jobs[key], pool) for key, data in keyed if key in jobs}
+
+
+def _gathered(shards: Sequence[Mapping[Key, Any]]) -> dict[Key, dict[int, Any]]:
+    """For each key, what each shard that holds it has."""
+    gathered: dict[Key, dict[int, Any]] = {}
+    for shard, values in enumerate(shards):
+        for key, value in values.items():
+            gathered.setdefault(key, {})[shard] = value
+    return gathered
+
+
+def _covariances(
+    shards: Shards,
+    totals: Mapping[Key, Mapping[int, _Totals]],
+    solutions: Mapping[Key, Solution],
+    method: Method,
+) -> dict[Key, Floats]:
+    jobs: list[_Jobs] = [{} for _ in range(len(shards))]
+    covariances = {}
+    for key, solution in solutions.items():
+        covariances[key] = np.full([len(solution) * len(STATISTICS)] * 2, np.nan)
+        if solution[0]["count"] > 1 and not is_suppressed(solution, method):
+            pairs = np.concatenate([part.pair for part in totals[key].values()])
+            others = all_but_each(
+                pairs, 2, np.zeros_like(pairs[:2]), len(solution) - 1, method.weighting
+            )
+            for shard, pair in zip(totals[key], others, strict=True):
+                jobs[shard][key] = (pair, solution, method)
+    for key, parts in _gathered(shards.map(_replicate, jobs)).items():
+        covariances[key] = Replicates.add(list(parts.values())).covariance()
+    return covariances
+
+
+def _shown_labels(labels: set[Label], model: Model, findings: Findings) -> dict[Label, Any]:
+    """By-groups in order. Integers that a file could only hold as text become integers."""
+    columns = zip(model.by, zip(*labels, strict=True), strict=False)
+    integers = {name for name, ids in columns if name in findings.untyped and spells_integers(ids)}
+    return {
+        label: {
+            name: int(value) if name in integers and value is not None else value
+            for name, value in zip(model.by, label, strict=True)
+        }
+        for label in in_order(labels)
+    }
+
+
+def finish(
+    shards: Shards, model: Model, method: Method, findings: Findings, coefficients: Coefficients
+) -> list[Moments]:
+    """A result for each by-group and outcome."""
+    top, weighting = len(model.levels), method.weighting
+    totals = _gathered(shards.map(_sum, [weighting] * len(shards)))
+    solutions = {
+        key: solve_sums(merge_pairs((p.pair for p in parts.values()), top, weighting), top, method)
+        for key, parts in totals.items()
+    }
+    covariances = _covariances(shards, totals, solutions, method) if method.se else {}
+    results = []
+    for label, by in _shown_labels({label for label, _ in totals}, model, findings).items():
+        for outcome, name in enumerate(model.outcomes):
+            key = (label, outcome)
+            dropped = reduce(np.add, (part.dropped for part in totals[key].values())).tolist()
+            known = (solutions[key], dropped, covariances.get(key), coefficients.get(key), by)
+            results.append(assemble(Estimate(name, *known), model, method, findings.assumed))
+    refuse_if_empty(results, model)
+    return results

@@ -1,0 +1,1 @@
+"""What callers get back: labelled estimates, and notes on them."""

@@ -1,0 +1,125 @@
+"""The result of one estimation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import require
+from ..options import STATISTICS, check_choice
+from .records import Frozen, Level, Note, Record, needs_se
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+    from ..arrays import Floats
+
+
+def _presentation(module: str) -> Any:
+    """Presentation depends on results, so it is imported only when a method asks for it."""
+    return import_module(f"..presentation.{module}", __package__)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Moments(Record):
+    """The moments of every level. It holds none of the input rows.
+
+    Attributes
+    ----------
+    y, weighting, order
+        The outcome's name, and how it was estimated.
+    n_obs, n_dropped
+        Rows used, and rows left out for a missing value.
+    mean
+        The centre that the weighting uses. Under "group" it is the mean of group
+        means. With covariates, it is that of the residuals.
+    levels
+        From the outermost to "residual". `r["school"]` and `r[0]` pick one.
+    notes
+        What to know before using the figures.
+    coefficients
+        Of the covariates, NaN where collinear; None without covariates.
+    """
+
+    y: str
+    weighting: str
+    order: int
+    n_obs: int
+    n_dropped: int
+    mean: float
+    levels: tuple[Level, ...]
+    notes: tuple[Note, ...]
+    coefficients: Mapping[str, float] | None = None
+    _covariance: bytes | None = None
+    _by: Mapping[str, Any] = field(default_factory=Frozen)
+
+    def _position(self, level: str | int) -> int:
+        names = [own.name for own in self.levels]
+        if not isinstance(level, str):
+            return range(len(names))[level]
+        if level not in names:
+            raise KeyError(f"There is no level {level!r}. The levels are {names}.")
+        return names.index(level)
+
+    def __getitem__(self, level: str | int) -> Level:
+        return self.levels[self._position(level)]
+
+    def __iter__(self) -> Iterator[Level]:
+        return iter(self.levels)
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+    def __contains__(self, level: object) -> bool:
+        return any(level in (own.name, own) for own in self.levels)
+
+    def covariance(self, terms: Sequence[tuple[str | int, str]] | None = None) -> Floats:
+        """The jackknife's joint covariance of some (level, statistic) pairs.
+
+        By default of all: level by level, and within a level in the order of its `se`.
+        """
+        if self._covariance is None:
+            raise needs_se("A covariance")
+        size = len(self.levels) * len(STATISTICS)
+        matrix = np.frombuffer(self._covariance).reshape(size, size)
+        if terms is None:
+            return matrix.copy()
+        for _, name in terms:
+            check_choice("statistic", name, STATISTICS)
+        at = [self._position(level) * len(STATISTICS) + STATISTICS.index(n) for level, n in terms]
+        return matrix[np.ix_(at, at)]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, ready for strict JSON: None stands for NaN."""
+        return dict(_presentation("records").as_dict(self))
+
+    def to_arrow(self) -> pa.Table:
+        """A row for each level."""
+        return _presentation("records").as_table([self])
+
+    def to_pandas(self) -> Any:
+        """`to_arrow`, as a pandas DataFrame."""
+        require("pandas", "pandas", "to_pandas")
+        return self.to_arrow().to_pandas()
+
+    def to_markdown(self) -> str:
+        """A table for a report."""
+        return str(_presentation("papers").markdown(_presentation("records").as_rows([self])))
+
+    def to_latex(self) -> str:
+        """A booktabs table for a paper."""
+        return str(_presentation("papers").latex(_presentation("records").as_rows([self])))
+
+    def plot(self, *, confidence: float = 0.95) -> Any:
+        """A matplotlib Figure of each level's variance share, skewness and kurtosis."""
+        return _presentation("plots").figure(_presentation("records").as_rows([self]), confidence)
+
+    def __repr__(self) -> str:
+        return str(_presentation("summaries").text(self))
+
+    def _repr_html_(self) -> str:
+        return str(_presentation("summaries").html(self))
