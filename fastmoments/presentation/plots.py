@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Sequence
-from functools import cache
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,17 +18,15 @@ _MARKERS = "os^Dv"
 _MOST_TICKS = 12
 
 
-@cache
 def figure_class() -> Any:
-    """matplotlib's Figure, made to show itself in a notebook without pyplot."""
+    """matplotlib's Figure, or the error that says how to install it."""
+    return require("matplotlib.figure", "plot", "Plotting").Figure
 
-    def as_png(self: Any) -> bytes:
-        buffer = io.BytesIO()
-        self.savefig(buffer, format="png")
-        return buffer.getvalue()
 
-    base = require("matplotlib.figure", "plot", "Plotting").Figure
-    return type("Figure", (base,), {"_repr_png_": as_png})
+def _as_png(figure: Any) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png")
+    return buffer.getvalue()
 
 
 def _text(value: Any) -> str:
@@ -101,4 +99,5 @@ def figure(rows: Sequence[Row], confidence: float = 0.95) -> Any:
     result.legend(
         handles, names, loc="outside lower center", ncols=min(len(names), 6), frameon=False
     )
+    result._repr_png_ = partial(_as_png, result)  # Notebooks show it even without pyplot.
     return result

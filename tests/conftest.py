@@ -1,0 +1,48 @@
+import pytest
+
+import fastmoments as fm
+from fastmoments.cli.main import main
+from fastmoments.estimator import nesting, solution
+from fastmoments.grouping import tables
+from fastmoments.sources import columnar, dialect, frames, packages, source
+
+
+def pytest_collection_modifyitems(items):
+    # Small random panels often deserve a note. Tests of the warnings use `pytest.warns`.
+    for item in items:
+        item.add_marker(pytest.mark.filterwarnings("ignore::fastmoments.MomentsWarning"))
+
+
+@pytest.fixture(scope="session")
+def wages():
+    return fm.datasets.load("wages")
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Call it to make small data take the paths of large data: many batches, blocks and parts."""
+
+    def shrink():
+        monkeypatch.setattr(nesting, "BLOCK_ROWS", 16)
+        monkeypatch.setattr(nesting, "BLOCK_CELLS", 7)
+        monkeypatch.setattr(nesting, "BLOCK_UNITS", 3)
+        monkeypatch.setattr(solution, "_BLOCK_CELLS", 5)
+        monkeypatch.setattr(dialect, "CHUNK_BYTES", 1000)
+        for module in (columnar, frames, packages, source, tables):
+            monkeypatch.setattr(module, "BATCH_ROWS", 97)
+
+    return shrink
+
+
+@pytest.fixture
+def command(capsys):
+    """Run the command line in this process; return its status, output and errors."""
+
+    def run(*arguments):
+        try:
+            status = main(list(map(str, arguments)))
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run

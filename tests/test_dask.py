@@ -1,0 +1,173 @@
+"""Dask against the local engine, on a cluster of two worker processes on loopback."""
+
+import json
+import os
+import pickle
+import signal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from helpers import WEIGHTINGS, assert_same, assert_same_table, schools, shuffled
+
+import fastmoments as fm
+
+dask = pytest.importorskip("dask")
+dd = pytest.importorskip("dask.dataframe")
+distributed = pytest.importorskip("distributed")
+
+LEVELS = ["school", "class"]
+# A worker that is killed or closed leaves its sockets for the collector.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, processes=True, **settings
+    ) as own:
+        yield own
+
+
+@pytest.fixture
+def client(cluster):
+    with distributed.Client(cluster) as own:
+        yield own
+
+
+def panel(groups=60):
+    frame, rng = shuffled(schools(groups)).to_pandas(), np.random.default_rng(0)
+    frame["x"], frame["year"] = rng.normal(size=len(frame)), rng.integers(0, 5, len(frame))
+    frame["region"] = np.array(["north", "south", None])[frame["school"] % 3]
+    frame["kind"] = rng.choice(["a", "b"], len(frame))
+    frame["z"] = (frame["y"] + frame["x"]).mask(rng.random(len(frame)) < 0.1)
+    return frame.assign(y=frame["y"] + 1e9)
+
+
+@pytest.mark.parametrize("weighting", WEIGHTINGS)
+def test_equal_to_local(client, weighting):
+    frame, keywords = panel(), {"se": True, "weighting": weighting}
+    result = fm.estimate(dd.from_pandas(frame, 5), "y", LEVELS, **keywords)
+    assert_same(result, fm.estimate(frame, "y", LEVELS, **keywords))
+
+
+def test_by_groups_and_covariates(client):
+    frame = panel()
+    keywords = {"by": "region", "se": True, "covariates": ["x", "kind"], "categorical": "year"}
+    table = fm.estimate_table(dd.from_pandas(frame, 11), ["y", "z"], LEVELS, **keywords)
+    expected = fm.estimate_table(frame, ["y", "z"], LEVELS, **keywords)
+    assert_same_table(table, expected)
+    for fit, local in zip(*(t["coefficients"].to_pylist() for t in (table, expected)), strict=True):
+        assert dict(fit) == pytest.approx(dict(local), rel=1e-9)
+
+
+@pytest.mark.parametrize("scheduler", ["threads", "synchronous"])
+@pytest.mark.parametrize("kind", ["large", "long text", "category", "date", "float", "index"])
+def test_ids_on_local_schedulers(scheduler, kind):
+    frame = panel(20)
+    school = frame["school"]
+    ids = {
+        "large": school.astype("Int64") + 2**53,
+        "long text": "s" * 70 + school.astype(str),
+        "category": school.astype(str).astype("category"),
+        "date": school.astype("M8[s]"),
+        "float": school / 2,
+        "index": school,
+    }[kind]
+    frame["school"] = (
+        ids if kind == "index" else ids.mask(frame.index < 60)
+    )  # Nulls in some parts only.
+    frame = frame.set_index("school") if kind == "index" else frame
+    parts = dd.from_pandas(frame, 7, sort=False)
+    with dask.config.set(scheduler=scheduler):
+        result = fm.estimate(parts[parts["year"] < 4], "z", LEVELS, covariates="x")
+    assert_same(result, fm.estimate(frame[frame["year"] < 4], "z", LEVELS, covariates="x"))
+
+
+def test_empty_partitions_and_empty_frames():
+    frame = panel(10)
+    parts = dd.concat([dd.from_pandas(part, 1) for part in (frame[:0], frame, frame[:0])])
+    keywords = {"covariates": ["x", "kind"], "se": True}
+    assert_same(
+        fm.estimate(parts, "z", LEVELS, **keywords), fm.estimate(frame, "z", LEVELS, **keywords)
+    )
+    with pytest.raises(fm.InputError, match="no rows"):
+        fm.estimate(dd.from_pandas(frame[:0], 1), "z", LEVELS, **keywords)
+
+
+def test_files_on_a_scheduler(cluster, tmp_path, command):
+    table = pa.Table.from_pandas(panel())
+    for i, kind in enumerate(["int32", "int64", "uint8"]):
+        part = table[i * 400 : (i + 1) * 400]
+        pq.write_table(
+            part.set_column(0, "school", part["school"].cast(kind)), tmp_path / f"{i}.parquet"
+        )
+    line = [
+        "estimate",
+        tmp_path,
+        "--y",
+        "y",
+        "--levels",
+        "school,class",
+        "--se",
+        "--format",
+        "json",
+    ]
+    (status, out, _), (_, local, _) = (
+        command(*line, "--scheduler", cluster.scheduler_address),
+        command(*line),
+    )
+    assert status == 0
+    for level, expected in zip(json.loads(out)["levels"], json.loads(local)["levels"], strict=True):
+        assert (level["count"], level["mu4"]) == pytest.approx(
+            (expected["count"], expected["mu4"]), rel=1e-9
+        )
+        assert level["se"] == pytest.approx(expected["se"], rel=1e-9)
+
+    (tmp_path / "3.csv").write_text("school,class,y\n1,1,2\n")
+    status, _, error = command(*line, "--scheduler", cluster.scheduler_address)
+    assert (status, "cannot be matched safely" in error) == (1, True)
+    (tmp_path / "3.csv").write_text("school,class,y\n1,1,two\n")
+    status, _, error = command(*line, "--scheduler", cluster.scheduler_address)
+    assert (status, "'two', not a number, in row 1" in error) == (1, True)
+
+
+def test_what_reaches_the_client_does_not_grow_with_the_groups(client, monkeypatch):
+    gather, received = client.gather, []
+
+    def counting(*arguments, **keywords):
+        values = gather(*arguments, **keywords)
+        received[-1] += len(pickle.dumps(values))
+        return values
+
+    monkeypatch.setattr(client, "gather", counting)
+    for groups in (100, 10_000):
+        received.append(0)
+        fm.estimate(dd.from_pandas(panel(groups), 4), "z", LEVELS, se=True, covariates="x")
+    assert 0 < received[1] < 1.1 * received[0]
+
+
+def test_a_worker_killed_in_mid_run(client, tmp_path):
+    frame, fuse = panel(), tmp_path / "fuse"
+    fuse.touch()
+
+    class Killer(distributed.WorkerPlugin):
+        """Kills one worker as it starts on the shuffled cells, so that its parts are lost."""
+
+        def transition(self, key, start, finish, **_):
+            if finish == "executing" and "on_shard" in str(key):
+                try:
+                    fuse.unlink()
+                except FileNotFoundError:
+                    return
+                os.kill(os.getpid(), signal.SIGKILL)
+
+    before = set(client.run(os.getpid).values())
+    client.register_plugin(Killer(), name="killer")
+    result = fm.estimate(dd.from_pandas(frame, 6), "y", LEVELS, se=True)
+    assert before - set(client.run(os.getpid).values())
+    assert_same(result, fm.estimate(frame, "y", LEVELS, se=True))
