@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain, islice
+from threading import Event
 from typing import Any, Self, TypeVar
 
 Item = TypeVar("Item")
@@ -41,13 +42,6 @@ class Pool:
         if self._executor is not None:
             self._executor.shutdown(cancel_futures=True)
 
-    def start(self, function: Callable[..., Result], *arguments: Any) -> Callable[[], Result]:
-        """Begin a task, on the threads if they are running. Call the result to wait for it."""
-        if self._executor is not None:
-            return self._executor.submit(function, *arguments).result
-        result = function(*arguments)
-        return lambda: result
-
     def map(
         self, function: Callable[[Item], Result], items: Iterable[Item], ahead: int = 1
     ) -> Iterator[Result]:
@@ -69,3 +63,35 @@ class Pool:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
+
+    def pipeline(
+        self, items: Iterable[Item], first: Callable[[Item], Any], *stages: Callable[[Any], Any]
+    ) -> None:
+        """Pass each item through `first` and then `stages`, which take one at a time, in order.
+
+        An item stays on one thread, so what it has made stays in that core's cache.
+        """
+
+        def linked() -> Iterator[tuple[Item, list[Event], list[Event]]]:
+            before: list[Event] = []
+            for item in items:
+                own = [Event() for _ in stages]
+                yield item, before, own
+                before = own
+
+        def run(task: tuple[Item, list[Event], list[Event]]) -> None:
+            item, before, own = task
+            try:
+                value = first(item)
+                for i, stage in enumerate(stages):
+                    if before:
+                        before[i].wait()
+                    value = stage(value)
+                    own[i].set()
+            finally:  # After a failure, later items must neither hang nor overtake earlier ones.
+                for event in before:
+                    event.wait()
+                for event in own:
+                    event.set()
+
+        deque(self.map(run, linked()), maxlen=0)

@@ -83,10 +83,7 @@ def expectation(design, truth, **keywords):
     rows, starts = np.arange(len(y)), np.arange(len(y) + 1)
     variables = []
     for level in reversed(range(len(truth))):
-        variables += [
-            (level, 1.0 * ((a <= rows) & (rows < b)))
-            for a, b in pairwise(starts)
-        ]
+        variables += [(level, 1.0 * ((a <= rows) & (rows < b))) for a, b in pairwise(starts)]
         starts = starts[offsets[level - 1]] if level else None
 
     def f(data):

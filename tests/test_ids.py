@@ -11,7 +11,7 @@ import pytest
 from helpers import assert_same, message, schools
 
 import fastmoments as fm
-from fastmoments.kernels.hashing import number_keys
+from fastmoments.kernels.keys import number_keys
 
 DAY = datetime.date(2020, 1, 1)
 TRIPLES = {

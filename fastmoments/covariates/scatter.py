@@ -59,16 +59,19 @@ def _with_room(array: Numbers, count: int) -> Numbers:
     return grown
 
 
-class _Sums:
+class ScatterSums:
+    """A scatter in the making."""
+
     def __init__(self, model: Model) -> None:
         ids, outcomes = len(model.by + model.categorical), len(model.outcomes)
         self.model, self.columns = model, len(model.numeric) + 1
         self.stratum_paths, self.group_paths = Paths(ids, ids), Paths(len(model.by))
+        self._kinds = [IdType(name) for name in model.by + model.categorical]
         self.groups = np.zeros((1, 1), np.int64)
         self.strata = np.zeros((outcomes, 1, 1 + 2 * self.columns))
         self.factors = np.zeros((outcomes, 1, self.columns, self.columns))
 
-    def number(self, ids: Sequence[pa.Array], count: int) -> tuple[Ints, Ints]:
+    def _number(self, ids: Sequence[pa.Array], count: int) -> tuple[Ints, Ints]:
         strata = number_rows(self.stratum_paths, ids, count)
         groups = number_rows(self.group_paths, ids[: len(self.model.by)], count)
         self.strata = _with_room(self.strata, self.stratum_paths.count)
@@ -77,44 +80,44 @@ class _Sums:
         self.groups[0, strata] = groups
         return strata, groups
 
-    def add(self, outcome: int, parts: Sequence[Floats], codes: tuple[Ints, Ints]) -> None:
+    def _add(self, outcome: int, parts: Sequence[Floats], codes: tuple[Ints, Ints]) -> None:
         counts, origins, means = map(read_only, parts)
         stored, factors = self.strata[outcome], self.factors[outcome]
         add_to_strata(counts, origins, means, *codes, stored, factors, np.empty(self.columns))
 
+    def add_rows(self, rows: Rows) -> None:
+        """Each outcome leaves out its own missing rows."""
+        usable = complete_rows(rows, self.model)
+        codes = self._number(strata_ids(rows, self.model), len(usable))
+        for outcome, y in enumerate(rows.outcomes):
+            origins = np.column_stack([*rows.numeric, y])
+            counts = (usable & ~np.isnan(y)).astype(np.float64)
+            self._add(outcome, (counts, origins, np.broadcast_to(0.0, origins.shape)), codes)
+
+    def add_scatter(self, part: Scatter) -> None:
+        """Merge in the scatter of other rows."""
+        if not len(part.groups):
+            return
+        ids = [kind.match(labels) for kind, labels in zip(self._kinds, part.labels, strict=True)]
+        codes = self._number(ids, len(part.groups))
+        for outcome, strata in enumerate(part.strata):
+            self._add(outcome, (strata[:, 0], *np.hsplit(strata[:, 1:], 2)), codes)
+        places = np.empty(part.factors.shape[1], np.int64)
+        places[part.groups] = codes[1]
+        both = np.concatenate([self.factors[:, places], part.factors], axis=2)
+        self.factors[:, places] = triangle(both)
+
     def finish(self) -> Scatter:
+        """The scatter of all that was added."""
         labels = self.stratum_paths.labels()
         strata = self.stratum_paths.count if labels else 1
         factors = self.factors[:, : max(self.group_paths.count, 1)]
         return Scatter(labels, self.groups[0, :strata], self.strata[:, :strata], factors)
 
 
-def scatter_of(batches: Iterable[Rows], model: Model) -> Scatter:
-    """Add up rows. Each outcome leaves out its own missing ones."""
-    sums = _Sums(model)
-    for rows in batches:
-        usable = complete_rows(rows, model)
-        codes = sums.number(strata_ids(rows, model), len(usable))
-        for outcome, y in enumerate(rows.outcomes):
-            origins = np.column_stack([*rows.numeric, y])
-            counts = (usable & ~np.isnan(y)).astype(np.float64)
-            sums.add(outcome, (counts, origins, np.broadcast_to(0.0, origins.shape)), codes)
-    return sums.finish()
-
-
 def merge_scatters(parts: Iterable[Scatter], model: Model) -> Scatter:
     """The scatter of all the parts' rows."""
-    sums = _Sums(model)
-    kinds = [IdType(name) for name in model.by + model.categorical]
+    sums = ScatterSums(model)
     for part in parts:
-        if not len(part.groups):
-            continue
-        ids = [kind.match(labels) for kind, labels in zip(kinds, part.labels, strict=True)]
-        codes = sums.number(ids, len(part.groups))
-        for outcome, strata in enumerate(part.strata):
-            sums.add(outcome, (strata[:, 0], *np.hsplit(strata[:, 1:], 2)), codes)
-        places = np.empty(part.factors.shape[1], np.int64)
-        places[part.groups] = codes[1]
-        both = np.concatenate([sums.factors[:, places], part.factors], axis=2)
-        sums.factors[:, places] = triangle(both)
+        sums.add_scatter(part)
     return sums.finish()

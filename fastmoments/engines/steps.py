@@ -15,7 +15,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..covariates.fit import Coefficients, Fit, Residuals
-from ..covariates.scatter import Scatter, scatter_of
+from ..covariates.scatter import Scatter, ScatterSums
 from ..estimator.nesting import Reducer, merge_pairs
 from ..estimator.solution import Replicates, Solution, all_but_each, jackknife, solve_sums
 from ..grouping.cells import Cells, Part
@@ -43,7 +43,9 @@ class Shards(Protocol):
 
 def read_scatter(source: Source, model: Model, pool: Pool) -> Scatter:
     """The first of two passes, where there are covariates."""
-    return scatter_of(source.read(model, pool, lambda rows: rows), model)
+    sums = ScatterSums(model)
+    source.read(model, pool, lambda rows: rows, sums.add_rows)
+    return sums.finish()
 
 
 def read_cells(source: Source, model: Model, fit: Fit | None, labelled: int, pool: Pool) -> Cells:
@@ -54,7 +56,7 @@ def read_cells(source: Source, model: Model, fit: Fit | None, labelled: int, poo
     def prepare(rows: Rows) -> Part:
         return cells.prepare(rows.ids, residuals(rows) if residuals else rows.outcomes, rows.done)
 
-    cells.add(source.read(model, pool, prepare), pool)
+    source.read(model, pool, prepare, cells.number, cells.add)
     return cells
 
 

@@ -14,7 +14,7 @@ from ..arrays import Floats, Ints, Numbers, aligned, read_only
 from ..kernels import cells as cell
 from ..kernels.lanes import WIDTH
 from ..kernels.merging import merge_rows
-from ..kernels.parents import TILE, sum_parents
+from ..kernels.parents import sum_parents
 from ..threads import Pool
 from . import programs
 
@@ -157,7 +157,7 @@ class Reducer:
         if self.data.cells is not None:
             return self._over_cells(None, _NO_OFFSETS, self.data.cells, bounds)
         offsets = _bounds(self.data.offsets[0][start : stop + 1])
-        tile = aligned((TILE + WIDTH, cell.FIELDS))
+        tile = aligned((cell.TILE + WIDTH, cell.FIELDS))
         return self._over_cells(self.data.y, offsets, tile, bounds - bounds[0])
 
     def _over_cells(
@@ -165,7 +165,16 @@ class Reducer:
     ) -> Floats:
         pairs = aligned((2 * len(bounds) - 1, programs.width(1, self.weighting)), np.empty)
         sized, by_size = self.weighting != "group", self.weighting == "anova"
-        if sum_parents(y, offsets, cells, _bounds(bounds), sized, by_size, pairs):
+        if sum_parents(
+            y,
+            offsets,
+            np.empty(cell.LINKS, np.int64),
+            cells,
+            _bounds(bounds),
+            sized,
+            by_size,
+            pairs,
+        ):
             raise BadRowsError
         return pairs[:-1]
 
@@ -175,7 +184,7 @@ class Reducer:
             return self._parents(task.level, bounds)
         assert self.data.y is not None
         part = np.zeros((1, cell.FIELDS))
-        if cell.sum_cells(self.data.y, _bounds(bounds), 0, 1, part):
+        if cell.sum_cells(self.data.y, _bounds(bounds), np.empty(cell.LINKS, np.int64), part):
             raise BadRowsError
         return part.ravel()
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +10,11 @@ import pyarrow as pa
 
 from ..arrays import Floats, Ints, Words, aligned, read_only
 from ..arrow import null_mask
-from ..kernels.cells import FIELDS, add_cells, add_rows, sum_cells
+from ..kernels.cells import FIELDS, LINKS, add_cells, add_rows, sum_cells
 from ..kernels.lanes import WIDTH
 from ..options import Model
 from ..sources.columns import refuse_infinity
-from ..threads import Pool
-from .keys import run_bounds
+from .keys import runs
 from .paths import Paths
 
 
@@ -55,7 +54,7 @@ class Cells:
         """Do all that needs no shared state. Runs of one id become cells here."""
         keys = self.paths.keys(ids)
         masks = [null_mask(column) for column in ids[self.by :] if column.null_count]
-        bounds = run_bounds(keys, most=len(ids[0]) // 3)
+        bounds, keys = runs(keys, most=len(ids[0]) // 3) or (None, keys)
         values = []
         for name, y in zip(self.outcomes, outcomes, strict=True):
             if masks:
@@ -65,23 +64,19 @@ class Cells:
                 values.append(y)
             else:
                 values.append(aligned((len(bounds) - 1, FIELDS), np.empty))
-                if sum_cells(y, read_only(bounds), 0, len(bounds) - 1, values[-1]):
+                if sum_cells(y, read_only(bounds), np.empty(LINKS, np.int64), values[-1]):
                     refuse_infinity(name, y)
         if bounds is None:
             return Part(ids, keys, values)
-        starts = bounds[:-1]
-        return Part(ids, [words.take(starts, axis=1) for words in keys], values, starts, done)
+        return Part(ids, keys, values, bounds[:-1], done)
 
-    def add(self, parts: Iterable[Part], pool: Pool) -> None:
-        """Add parts in order. Numbering one part's keys overlaps with adding the one before."""
-        adding: Callable[[], None] = lambda: None  # noqa: E731
-        for part in parts:
-            codes = pool.start(self.paths.number, part.ids, part.keys, part.starts)()
-            adding()
-            adding = pool.start(self._add, part, codes, self.paths.count)
-        adding()
+    def number(self, part: Part) -> tuple[Part, Ints, int]:
+        """Find a part's cells. Parts must come one at a time, in order."""
+        return part, self.paths.number(part.ids, part.keys, part.starts), self.paths.count
 
-    def _add(self, part: Part, codes: Ints, count: int) -> None:
+    def add(self, numbered: tuple[Part, Ints, int]) -> None:
+        """Add a part, in the same order. The next may be numbered meanwhile."""
+        part, codes, count = numbered
         for outcome, values in enumerate(part.values):
             stored = self._stored[outcome]
             if count + WIDTH > len(stored):

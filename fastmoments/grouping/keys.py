@@ -11,8 +11,9 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from ..arrays import Ints, Numbers, Words
+from ..arrays import Ints, Numbers, Words, read_only
 from ..arrow import null_mask, take, text_buffers, values
+from ..kernels.keys import find_runs
 
 _NULL, _LONG = 2, 3
 _LONGEST = 63  # Longer text is numbered in a dictionary instead, to bound the keys' width.
@@ -82,13 +83,20 @@ class KeyWriter:
         return words
 
 
-def run_bounds(columns: Sequence[Words], most: int | None = None) -> Ints | None:
-    """Offsets of the runs of equal keys, or None if there are more than `most` runs."""
+def runs(columns: Sequence[Words], most: int) -> tuple[Ints, list[Words]] | None:
+    """The offsets and keys of the runs of equal keys, or None if there are more than `most`."""
     first, *rest = (word for words in columns for word in words)
-    changes = np.ones(len(first) + 1, bool)
-    np.not_equal(first[1:], first[:-1], out=changes[1:-1])
+    breaks = np.zeros(len(first) if rest else 0, bool)
     for word in rest:
-        changes[1:-1] |= word[1:] != word[:-1]
-    if most is not None and np.count_nonzero(changes) - 1 > most:
+        breaks[1:] |= word[1:] != word[:-1]
+    bounds, firsts = np.empty(most + 1, np.int64), np.empty(most + 1, np.uint64)
+    count = find_runs(read_only(np.ascontiguousarray(first)), breaks, bounds, firsts)
+    if count > most:
         return None
-    return np.flatnonzero(changes)
+    bounds[count] = len(first)
+    keys = (
+        [words.take(bounds[:count], axis=1) for words in columns]
+        if rest
+        else [firsts[None, :count]]
+    )
+    return bounds[: count + 1], keys

@@ -14,7 +14,7 @@ class Paths:
     """The paths seen so far. The first `labelled` columns keep their values."""
 
     def __init__(self, columns: int, labelled: int = 0) -> None:
-        self.index = KeyIndex(columns)
+        self.columns, self.index = columns, KeyIndex(columns)
         self._writers = [KeyWriter() for _ in range(columns)]
         self._labels: list[list[pa.Array]] = [[] for _ in range(labelled)]
 

@@ -12,7 +12,7 @@ from ..kernels.cells import DROPPED, FIELDS
 from ..kernels.lanes import WIDTH
 from .cells import Cells
 from .index import KeyIndex
-from .keys import is_missing, run_bounds
+from .keys import is_missing, runs
 from .labels import Label, labels_at
 
 
@@ -28,19 +28,19 @@ class Sample(NamedTuple):
     dropped: Ints
 
 
-def _runs(columns: Sequence[Words]) -> Ints:
-    bounds = run_bounds(columns)
-    assert bounds is not None
-    return bounds
+def _runs(columns: Sequence[Words]) -> tuple[Ints, list[Words]]:
+    found = runs(columns, most=columns[0].shape[1])
+    assert found is not None
+    return found
 
 
 def _nesting_order(columns: list[Words]) -> tuple[Ints | None, list[Words]]:
     """An order of the cells that puts each unit's members together; None if they are."""
     order = None
     for depth in range(len(columns) - 1, 0, -1):
-        bounds = _runs(columns[:depth])
+        bounds, keys = _runs(columns[:depth])
         index = KeyIndex(depth)
-        codes, _ = index.number([words[:, bounds[:-1]] for words in columns[:depth]])
+        codes, _ = index.number(keys)
         if index.count < len(codes):
             # A plain sort of (code, position) is stable, and far quicker than a stable argsort.
             bits = int(bounds[-1]).bit_length()
@@ -56,11 +56,15 @@ def samples(cells: Cells) -> Iterator[Sample]:
     count = cells.paths.count
     if not count:
         return
-    order, columns = _nesting_order(cells.paths.index.columns())
+    ids = cells.paths.columns
+    # The keys only tell how cells nest, and why rows were dropped.
+    order, columns = _nesting_order(
+        cells.paths.index.columns() if ids > 1 or cells.any_dropped else []
+    )
     # The cells at which the units of each depth start, from by-groups inward.
     starts = [
-        _runs(columns[:depth]) if depth else np.array([0, count])
-        for depth in range(cells.by, len(columns))
+        _runs(columns[:depth])[0] if depth else np.array([0, count])
+        for depth in range(cells.by, ids)
     ]
     bounds = [np.searchsorted(inner, outer) for outer, inner in pairwise(starts)] + [starts[-1]]
     offsets = [np.zeros(0, np.int64), *bounds[:0:-1]]
@@ -71,10 +75,10 @@ def samples(cells: Cells) -> Iterator[Sample]:
         if order is not None:
             unordered, sums = sums, aligned((count + WIDTH, FIELDS))
             unordered.take(order, axis=0, out=sums[:count], mode="clip")
-        dropped = np.zeros((len(firsts), 1 + len(columns) - cells.by), np.int64)
+        dropped = np.zeros((len(firsts), 1 + ids - cells.by), np.int64)
         if cells.any_dropped:
             reason = np.zeros(count, np.int64)
-            for level in range(len(columns) - cells.by, 0, -1):
+            for level in range(ids - cells.by, 0, -1):
                 reason[is_missing(columns[cells.by + level - 1])] = level
             group = np.repeat(np.arange(len(firsts)), np.diff(starts[0]))
             totals = np.bincount(

@@ -62,7 +62,7 @@ def from_tables(tables: Iterable[pa.Table], model: Model, labelled: int, pool: P
         return Part(ids, cells.paths.keys(ids), sums)
 
     batches = (t.slice(i, BATCH_ROWS) for t in tables for i in range(0, len(t), BATCH_ROWS))
-    cells.add(map(part, batches), pool)
+    pool.pipeline(batches, lambda table: table, part, cells.number, cells.add)
     return cells
 
 

@@ -17,25 +17,28 @@ from .compiling import helper, kernel
 from .lanes import (
     WIDTH,
     all_less,
-    fold,
     if_less,
     lane_numbers,
+    lanes_of,
     load,
-    load_runs,
     prefetch,
     repeat,
     store,
     store_rows,
+    totals,
     transpose,
 )
 
 SUM1, SUM2, SUM3, SUM4, COUNT, CENTRE, DROPPED = range(7)
-FIELDS = 8  # One spare, so that a cell is one vector and one cache line.
+FIELDS = 8  # One spare, so that a cell is one cache line.
 OK, BAD_OFFSETS, INFINITE = range(3)
 
-_SHORT = 48  # Cells of up to this many rows go eight at a time, one to a lane.
+TILE = 512  # Cells that pass from one loop to the next inside the cache.
+_SHORT = 16  # Cells of up to this many vectors are sorted by length.
+LINKS = TILE + _SHORT  # The length of the scratch array for that.
+_END = TILE
 _STRETCH = 1024
-_AHEAD = 384  # Rows between the one being read and the one being prefetched.
+_AHEAD = 512  # Rows between the one being read and the one being prefetched.
 
 
 @helper
@@ -51,33 +54,70 @@ def shifted(n: Any, s1: Any, s2: Any, s3: Any, s4: Any, by: Any) -> tuple[Any, A
 
 
 @helper
-def _sum_eight_cells(y: Numbers, offsets: Ints, first: int, cells: Floats, at: int) -> bool:
-    """Sum eight short cells of finite values. Return False if they are anything else.
+def _powers(x: Any, y: Any) -> tuple[Any, Any, Any, Any]:
+    """The sums of the first four powers of two values."""
+    xx, yy = x * x, y * y
+    return x + y, xx + yy, xx * x + yy * y, xx * xx + yy * yy
 
-    One cell after another would cost a mispredicted loop and a reduction each.
-    """
-    start, stop = offsets[first], offsets[first + WIDTH]
-    left = sizes = load(offsets, first + 1) - load(offsets, first)
-    inside = start >= 0 and stop < len(y) - _SHORT  # Idle lanes read on past their cell.
-    if not (inside and all_less(-1.0, sizes) and all_less(sizes, _SHORT + 1.0)):
+
+@helper
+def _sum_tiny_cells(y: Numbers, offsets: Ints, i: int, room: int, cells: Floats) -> bool:
+    """Sum four cells of 1 to 8 finite values, one to a lane. Return False for anything else."""
+    a, b, c, d, e = offsets[i], offsets[i + 1], offsets[i + 2], offsets[i + 3], offsets[i + 4]
+    if np.uint64((b - a - 1) | (c - b - 1) | (d - c - 1) | (e - d - 1)) >= 8 or not 0 <= a < room:
         return False
-    zero = centre = s1 = s2 = s3 = s4 = repeat(0.0)
-    row = 0
-    while True:
-        block = transpose(load_runs(y, offsets, first, row))
-        if row == 0:
-            centre = block[0]
-        for value in block:
-            prefetch(y, start + _AHEAD + row * WIDTH)
-            x = if_less(0.0, left, value - centre, 0.0)
-            square = x * x
-            s1, s2, s3, s4 = s1 + x, s2 + square, s3 + square * x, s4 + square * square
-            left -= 1.0
-            row += 1
-        if all_less(left, 1.0):
-            break
-    store_rows(cells, (at, 0), transpose((s1, s2, s3, s4, sizes, centre, zero, zero)))
+    prefetch(y, a + _AHEAD)
+    prefetch(y, a + _AHEAD + 8)
+    prefetch(y, a + _AHEAD + 16)
+    n = lanes_of(b - a, c - b, d - c, e - d)
+    centre, y1, y2, y3 = transpose((load(y, a), load(y, b), load(y, c), load(y, d)))
+    y4, y5, y6, y7 = transpose((load(y, a + 4), load(y, b + 4), load(y, c + 4), load(y, d + 4)))
+    s1 = if_less(1.0, n, y1 - centre, centre - centre)
+    s2 = s1 * s1
+    s3, s4 = s2 * s1, s2 * s2
+    p1, p2, p3, p4 = _powers(if_less(2.0, n, y2 - centre, 0.0), if_less(3.0, n, y3 - centre, 0.0))
+    q1, q2, q3, q4 = _powers(if_less(4.0, n, y4 - centre, 0.0), if_less(5.0, n, y5 - centre, 0.0))
+    r1, r2, r3, r4 = _powers(if_less(6.0, n, y6 - centre, 0.0), if_less(7.0, n, y7 - centre, 0.0))
+    s4 = (s4 + p4) + (q4 + r4)
+    sums = ((s1 + p1) + (q1 + r1), (s2 + p2) + (q2 + r2), (s3 + p3) + (q3 + r3), s4)
+    store_rows(cells, (i, SUM1), transpose(sums))
+    store_rows(cells, (i, COUNT), transpose((n, centre, repeat(0.0), repeat(0.0))))
     return all_less(s4, inf)
+
+
+@helper
+def _sum_short_cells(y: Numbers, offsets: Ints, links: Ints, cells: Floats) -> bool:
+    """Sum the cells that `links` lists. Return False if any holds NaN or an infinity.
+
+    In their own order, each cell's loop would end in a mispredicted branch, which
+    costs more than its arithmetic. So all cells of one length go together, while
+    the rows after them are fetched in order.
+    """
+    ahead, check = offsets[len(offsets) - 1], repeat(0.0)
+    for vectors in range(_SHORT):
+        at, whole = np.uint64(links[TILE + vectors]), vectors * WIDTH
+        last_rows = lane_numbers() + whole
+        while at != _END:
+            start = offsets[at]
+            n, centre = np.float64(offsets[at + np.uint64(1)] - start), y[np.uint64(start)]
+            s1 = if_less(last_rows, n, load(y, start + whole) - centre, 0.0)
+            s2 = s1 * s1
+            s3, s4 = s2 * s1, s2 * s2
+            prefetch(y, ahead)
+            row = 0
+            while row < whole:
+                x = load(y, start + row) - centre
+                square = x * x
+                s1, s2, s3, s4 = s1 + x, s2 + square, s3 + square * x, s4 + square * square
+                row += WIDTH
+                prefetch(y, ahead + row)
+            ahead += whole + WIDTH
+            sums = totals(s1, s2, s3, s4)
+            check += sums
+            store(cells, (at, 0), sums)
+            cells[at, COUNT], cells[at, CENTRE], cells[at, DROPPED] = n, centre, 0.0
+            at = np.uint64(links[at])
+    return all_less(check, inf)
 
 
 @helper
@@ -90,17 +130,19 @@ def _sum_cell(y: Numbers, start: int, stop: int, cells: Floats, at: int) -> bool
     n = s1 = s2 = s3 = s4 = 0.0
     while start < stop:
         end = start + _STRETCH if stop - start > _STRETCH else stop
-        if end + WIDTH <= len(y):
+        if end + 2 * WIDTH <= len(y):
             v1 = v2 = v3 = v4 = repeat(0.0)
-            left = (end - start) - lane_numbers()
-            for row in range(start, end, WIDTH):
+            row, left = start, (end - start) - lane_numbers()
+            while row < end:
                 prefetch(y, row + _AHEAD)
-                x = if_less(0.0, left, load(y, row) - centre, 0.0)
-                square = x * x
-                v1, v2, v3, v4 = v1 + x, v2 + square, v3 + square * x, v4 + square * square
-                left -= WIDTH
+                a = if_less(0.0, left, load(y, row) - centre, 0.0)
+                b = if_less(WIDTH, left, load(y, row + WIDTH) - centre, 0.0)
+                aa, bb = a * a, b * b
+                v1, v2 = v1 + (a + b), v2 + (aa + bb)
+                v3, v4 = v3 + (aa * a + bb * b), v4 + (aa * aa + bb * bb)
+                row, left = row + 2 * WIDTH, left - 2 * WIDTH
             if all_less(v4, inf):
-                store(cells, (at, 0), fold(fold(fold(v1, v2), fold(v3, v4)), 0.0))
+                store(cells, (at, 0), totals(v1, v2, v3, v4))
                 n, s1, s2 = n + (end - start), s1 + cells[at, SUM1], s2 + cells[at, SUM2]
                 s3, s4 = s3 + cells[at, SUM3], s4 + cells[at, SUM4]
                 start = end
@@ -123,25 +165,37 @@ def _sum_cell(y: Numbers, start: int, stop: int, cells: Floats, at: int) -> bool
 
 
 @kernel
-def sum_cells(y: Numbers, offsets: Ints, first: int, last: int, cells: Floats) -> int:
-    """Overwrite the start of `cells` with cells `first` to `last` of `y`; return a status.
+def sum_cells(y: Numbers, offsets: Ints, links: Ints, cells: Floats) -> int:
+    """Overwrite the start of `cells` with those of `y` between `offsets`; return a status.
 
-    Each offset is checked before it indexes anything.
+    Each offset is checked before it indexes anything. `links` is scratch: lists
+    of a tile's short cells, one for each length, whose heads are at its end.
     """
-    cell = first
-    while cell < last:
-        end = cell + WIDTH
-        if end > last:
-            end = last
-        elif _sum_eight_cells(y, offsets, cell, cells, cell - first):
-            cell = end
-        while cell < end:
-            start, stop = offsets[cell], offsets[cell + 1]
-            if start < 0 or stop < start or stop > len(y):
-                return BAD_OFFSETS
-            if not _sum_cell(y, start, stop, cells, cell - first):
-                return INFINITE
-            cell += 1
+    room = len(y) - _SHORT * WIDTH  # A last vector reads past its cell.
+    for first in range(0, len(offsets) - 1, TILE):
+        bounds, tile = offsets[first : first + TILE + 1], cells[first:]
+        for vectors in range(_SHORT):
+            links[TILE + vectors] = _END
+        sorting, done = True, 0
+        while done + WIDTH < len(bounds) and _sum_tiny_cells(y, bounds, done, room, tile):
+            done += WIDTH
+        while True:  # A second time only for cells that turn out not to be finite.
+            for i in range(done, len(bounds) - 1):
+                start, stop = bounds[i], bounds[i + 1]
+                vectors = np.uint64(stop - start - 1) // np.uint64(WIDTH)
+                if vectors < np.uint64(_SHORT) and 0 <= start < room and sorting:
+                    head = np.uint64(TILE) + vectors
+                    links[i], links[head] = links[head], i
+                    prefetch(tile, i * FIELDS)
+                elif not sorting and tile[i, SUM4] < inf:
+                    continue
+                elif start < 0 or stop < start or stop > len(y):
+                    return BAD_OFFSETS
+                elif not _sum_cell(y, start, stop, tile, i):
+                    return INFINITE
+            if not sorting or _sum_short_cells(y, bounds, links, tile):
+                break
+            sorting = False
     return OK
 
 
@@ -184,6 +238,7 @@ def add_cells(parts: Floats, codes: Ints, stored: Floats) -> bool:
         dropped = stored[at, DROPPED] + parts[i, DROPPED]
         if n == 0.0:
             store(stored, (at, 0), load(parts, (i, 0)))
+            store(stored, (at, WIDTH), load(parts, (i, WIDTH)))
         elif m > 0.0:
             a, b = stored[at, CENTRE], parts[i, CENTRE]
             mean = a + (stored[at, SUM1] + parts[i, SUM1] + m * (b - a)) / (n + m)

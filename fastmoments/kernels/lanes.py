@@ -1,10 +1,10 @@
-"""Eight float64 values as one Numba value. All of the package's intrinsics are here.
+"""Four float64 values as one Numba value. All of the package's intrinsics are here.
 
 LLVM's loop vectoriser loses to scalar code on groups of a few rows, and would
 need permission to reorder sums. These functions spell the vectors out instead.
-They emit only target-neutral LLVM, which becomes AVX-512, AVX2, SSE2 or NEON,
-and they fix the order of every addition. Lanes support `+ - * /` with each
-other and with numbers.
+They emit only target-neutral LLVM, which becomes AVX, SSE2 or NEON, and they fix
+the order of every addition. Lanes support `+ - * /` with each other and with
+numbers. Eight lanes would not fit in the registers of a CPU without AVX-512.
 """
 
 import operator
@@ -16,13 +16,13 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-WIDTH = 8
+WIDTH = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INT = ir.IntType(32)
 
 
 class _LanesType(types.Type):
-    """The Numba type of eight lanes."""
+    """The Numba type of four lanes."""
 
 
 _LANES = _LanesType("Lanes")
@@ -81,10 +81,13 @@ def _store(
     builder.store(vector, builder.bitcast(place, _VECTOR.as_pointer()), align=1)
 
 
-def _unzip(builder: Any, a: Any, b: Any) -> list[Any]:
-    """The even lanes of `a` then `b`, and the odd ones."""
-    picks = (ir.VectorType(_INT, WIDTH)(list(range(odd, 2 * WIDTH, 2))) for odd in (0, 1))
-    return [builder.shuffle_vector(a, b, pick) for pick in picks]
+def _pick(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
+    """Some lanes of `a` (0 to 3) and `b` (4 to 7)."""
+    return builder.shuffle_vector(a, b, ir.VectorType(_INT, WIDTH)(lanes))
+
+
+def _weave(builder: Any, a: Any, b: Any) -> list[Any]:
+    return [_pick(builder, a, b, lanes) for lanes in ([0, 4, 2, 6], [1, 5, 3, 7])]
 
 
 def _define_operator(functions: tuple[Any, ...], instruction: str) -> None:
@@ -118,7 +121,7 @@ def _on_vectors(result: Any, kinds: tuple[Any, ...], emit: Callable[..., Any]) -
 
 @intrinsic
 def load(_: Any, array: Any, at: Any) -> Any:
-    """Read eight numbers of any type along the last axis, from `array[at]` on."""
+    """Read four numbers of any type along the last axis, from `array[at]` on."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _load(context, builder, array, *values)
@@ -128,7 +131,7 @@ def load(_: Any, array: Any, at: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, at: Any, lanes: Any) -> Any:
-    """Write eight values into a contiguous float64 array, from `array[at]` on."""
+    """Write four values into a contiguous float64 array, from `array[at]` on."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         _store(context, builder, array, *values)
@@ -138,7 +141,7 @@ def store(_: Any, array: Any, at: Any, lanes: Any) -> Any:
 
 @intrinsic
 def load_rows(_: Any, matrix: Any, at: Any) -> Any:
-    """Read the eight rows of the square block whose corner is `matrix[at]`."""
+    """Read the four rows of the square block whose corner is `matrix[at]`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         rows = [
@@ -151,7 +154,7 @@ def load_rows(_: Any, matrix: Any, at: Any) -> Any:
 
 @intrinsic
 def store_rows(_: Any, matrix: Any, at: Any, rows: Any) -> Any:
-    """Write eight rows as the square block whose corner is `matrix[at]`."""
+    """Write four rows as the square block whose corner is `matrix[at]`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         for down, row in enumerate(cgutils.unpack_tuple(builder, values[2])):
@@ -162,33 +165,16 @@ def store_rows(_: Any, matrix: Any, at: Any, rows: Any) -> Any:
 
 @intrinsic
 def transpose(_: Any, block: Any) -> Any:
-    """Turn eight rows into eight columns."""
+    """Turn four rows into four columns."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vectors = list(cgutils.unpack_tuple(builder, values[0]))
-        for size in (4, 2, 1):  # Swap the off-diagonal squares of each size in turn.
-            low = [i + WIDTH - size if i & size else i for i in range(WIDTH)]
-            picks = [ir.VectorType(_INT, WIDTH)([i + move for i in low]) for move in (0, size)]
-            for i in (i for i in range(WIDTH) if not i & size):
-                a, b = vectors[i], vectors[i + size]
-                vectors[i], vectors[i + size] = (builder.shuffle_vector(a, b, p) for p in picks)
+        a, b, c, d = cgutils.unpack_tuple(builder, values[0])
+        vectors = []
+        for half in [0, 1, 4, 5], [2, 3, 6, 7]:
+            vectors += _weave(builder, _pick(builder, a, c, half), _pick(builder, b, d, half))
         return context.make_tuple(builder, _BLOCK, vectors)
 
     return _BLOCK(block), generate
-
-
-@intrinsic
-def load_runs(_: Any, array: Any, starts: Any, at: Any, skip: Any) -> Any:
-    """Read eight rows of eight, of which row `i` begins at `array[starts[at + i] + skip]`."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        runs = []
-        for lane in range(WIDTH):
-            start = builder.load(_address(context, builder, starts, values[1], values[2], lane))
-            runs.append(_load(context, builder, array, values[0], builder.add(start, values[3])))
-        return context.make_tuple(builder, _BLOCK, runs)
-
-    return _BLOCK(array, starts, types.intp, types.intp), generate
 
 
 @intrinsic
@@ -212,8 +198,18 @@ def repeat(_: Any, number: Any) -> Any:
 
 
 @intrinsic
+def lanes_of(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Four small integers, one to a lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.sitofp(_pack(builder, [builder.trunc(v, _INT) for v in values]), _VECTOR)
+
+    return _LANES(*[types.int64] * WIDTH), generate
+
+
+@intrinsic
 def lane_numbers(_: Any) -> Any:
-    """0, 1, ..., 7."""
+    """0, 1, 2, 3."""
     return _on_vectors(_LANES, (), lambda builder: _VECTOR([float(i) for i in range(WIDTH)]))
 
 
@@ -250,9 +246,14 @@ def square_root(_: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def fold(_: Any, a: Any, b: Any) -> Any:
-    """The sums of neighbouring lanes: four from `a`, then four from `b`."""
-    return _on_vectors(_LANES, (a, b), lambda builder, a, b: builder.fadd(*_unzip(builder, a, b)))
+def totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The sum of each argument's lanes."""
+
+    def emit(builder: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+        u, v = builder.fadd(*_weave(builder, a, b)), builder.fadd(*_weave(builder, c, d))
+        return builder.fadd(_pick(builder, u, v, [0, 1, 6, 7]), _pick(builder, u, v, [2, 3, 4, 5]))
+
+    return _on_vectors(_LANES, (a, b, c, d), emit)
 
 
 @intrinsic
@@ -260,9 +261,9 @@ def largest(_: Any, lanes: Any) -> Any:
     """The largest lane."""
 
     def emit(builder: Any, vector: Any) -> Any:
-        for _ in range(3):
-            a, b = _unzip(builder, vector, vector)
-            vector = builder.select(builder.fcmp_ordered(">", a, b), a, b)
+        for swap in [2, 3, 0, 1], [1, 0, 3, 2]:
+            other = _pick(builder, vector, vector, swap)
+            vector = builder.select(builder.fcmp_ordered(">", vector, other), vector, other)
         return builder.extract_element(vector, _INT(0))
 
     return _on_vectors(types.float64, (lanes,), emit)

@@ -8,7 +8,7 @@ observations and `x` its mean less the row's centre, the columns are
     16 onward         plain sums
     the last few      maxima (`extremes` of them)
 
-Its length is a multiple of eight. A row of zeros is the empty set. A *pair* is
+Its length is a multiple of four. A row of zeros is the empty set. A *pair* is
 two consecutive rows: the lead and the rest. Weighting by size (`by_size`)
 subtracts nearly equal numbers when one member holds almost all of a parent's
 observations, so there the largest member is kept apart as the lead. Otherwise

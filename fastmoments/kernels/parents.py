@@ -9,9 +9,19 @@ from math import nan
 from typing import Any
 
 from ..arrays import Floats, Ints, Numbers
-from .cells import CENTRE, COUNT, OK, SUM1, sum_cells
+from .cells import CENTRE, COUNT, OK, SUM1, TILE, sum_cells
 from .compiling import helper, kernel
-from .lanes import WIDTH, fold, if_less, lane_numbers, largest, load_rows, repeat, store, transpose
+from .lanes import (
+    WIDTH,
+    if_less,
+    lane_numbers,
+    largest,
+    load_rows,
+    repeat,
+    store,
+    totals,
+    transpose,
+)
 from .merging import MEMBERS, OBSERVATIONS, absorb, clear
 
 # As (quantity, power). M2 to M4 are sums of powers of deviations from the cell's mean.
@@ -20,13 +30,15 @@ CELL_COLUMNS = (
     *(("M2", 1), ("M3", 1), ("M4", 1), ("M2", 2)),
     *(("N>=2", 1), ("N>=3", 1), ("N>=4", 1)),
 )
-TILE = 256  # Cells that pass from one loop to the next inside the first-level cache.
 _LARGEST, _INVERSE_SMALLEST = 30, 31
 
 
 @helper
-def _totals(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any, h: Any) -> Any:
-    return fold(fold(fold(a, b), fold(c, d)), fold(fold(e, f), fold(g, h)))
+def _sizes(cells: Floats, i: int, left: Any) -> tuple[Any, Any, Any]:
+    """Four cells' counts, the reciprocals, and their centres. A lane with none `left` is empty."""
+    n, centres, _, _ = transpose(load_rows(cells, (i, COUNT)))
+    n = if_less(0.0, left, n, 0.0)
+    return n, if_less(0.0, n, 1.0 / n, 0.0), centres
 
 
 @kernel
@@ -35,46 +47,57 @@ def _sum_members(
 ) -> None:
     """Overwrite row `at` with the sums over cells `start` to `stop`, at least one not empty.
 
-    The sums that only weights by size use stay zero unless `sized`.
+    The sums that only weights by size use stay zero unless `sized`. Each loop
+    keeps no more sums than fit in registers. They are named for what they sum;
+    `to2` sums the size, capped at 2.
     """
-    # Named for what they sum, and written out so that they stay in registers.
-    zero = ones = x1 = x2 = x3 = x4 = n1 = n1x1 = n1x2 = n1x3 = n1x4 = repeat(0.0)
-    n2 = n2x1 = n2x2 = n2x3 = n2x4 = n3 = n4 = n5 = over1 = over2 = over3 = zero
-    m2 = m3 = m4 = m2m2 = twos = threes = fours = most = least = zero
+    zero = x1 = x2 = x3 = x4 = m2 = m3 = m4 = m2m2 = repeat(0.0)
     left = (stop - start) - lane_numbers()
     for i in range(start, stop, WIDTH):
-        s1, s2, s3, s4, n, own_centre, _, _ = transpose(load_rows(cells, (i, 0)))
-        n = if_less(0.0, left, n, 0.0)
+        n, inverse, centres = _sizes(cells, i, left)
         left -= WIDTH
-        inverse = if_less(0.0, n, 1.0 / n, 0.0)
+        s1, s2, s3, s4 = transpose(load_rows(cells, (i, SUM1)))
         mean = s1 * inverse
         excess = s1 * mean
         spread = if_less(0.0, n, s2 - excess, 0.0)
         m2, m2m2 = m2 + spread, m2m2 + spread * spread
-        m3 = if_less(0.0, n, m3 + (s3 - mean * (3.0 * spread + excess)), m3)
-        m4 = if_less(0.0, n, m4 + (s4 - mean * (4.0 * s3 - 3.0 * mean * (s2 + spread))), m4)
-        x = if_less(0.0, n, (own_centre - centre) + mean, 0.0)
-        xx, square = x * x, inverse * inverse
-        x1, x2, x3, x4, n1, n2 = x1 + x, x2 + xx, x3 + xx * x, x4 + xx * xx, n1 + n, n2 + n * n
+        m3 += if_less(0.0, n, s3 - mean * (3.0 * spread + excess), 0.0)
+        m4 += if_less(0.0, n, s4 - mean * (4.0 * s3 - 3.0 * mean * (s2 + spread)), 0.0)
+        x = if_less(0.0, n, (centres - centre) + mean, 0.0)
+        xx = x * x
+        x1, x2, x3, x4 = x1 + x, x2 + xx, x3 + xx * x, x4 + xx * xx
+    n1 = n2 = over1 = over2 = over3 = to1 = to2 = to3 = to4 = most = least = zero
+    left = (stop - start) - lane_numbers()
+    for i in range(start, stop, WIDTH):
+        n, inverse, _ = _sizes(cells, i, left)
+        left -= WIDTH
+        square = inverse * inverse
+        n1, n2 = n1 + n, n2 + n * n
         over1, over2, over3 = over1 + inverse, over2 + square, over3 + square * inverse
-        if sized:
-            nx, nn = n * x, n * n
-            nxx, nnn = nx * x, nn * n
-            n1x1, n1x2, n1x3, n1x4 = n1x1 + nx, n1x2 + nxx, n1x3 + nxx * x, n1x4 + nxx * xx
-            n2x1, n2x2, n2x3, n2x4 = (
-                n2x1 + nn * x,
-                n2x2 + nx * nx,
-                n2x3 + nx * nxx,
-                n2x4 + nxx * nxx,
-            )
-            n3, n4, n5 = n3 + nnn, n4 + nn * nn, n5 + nnn * nn
-        ones, twos = if_less(0.0, n, ones + 1.0, ones), if_less(1.0, n, twos + 1.0, twos)
-        threes, fours = if_less(2.0, n, threes + 1.0, threes), if_less(3.0, n, fours + 1.0, fours)
+        to1, to2 = to1 + if_less(n, 1.0, n, 1.0), to2 + if_less(n, 2.0, n, 2.0)
+        to3, to4 = to3 + if_less(n, 3.0, n, 3.0), to4 + if_less(n, 4.0, n, 4.0)
         most, least = if_less(most, n, n, most), if_less(least, inverse, inverse, least)
-    store(sums, (at, 0), _totals(zero, ones, x1, x2, x3, x4, n1, n1x1))
-    store(sums, (at, 8), _totals(n1x2, n1x3, n1x4, n2, n2x1, n2x2, n2x3, n2x4))
-    store(sums, (at, 16), _totals(over3, over2, over1, n3, n4, n5, m2, m3))
-    store(sums, (at, 24), _totals(m4, m2m2, twos, threes, fours, zero, zero, zero))
+    n1x1 = n1x2 = n1x3 = n1x4 = n2x1 = n2x2 = n2x3 = n2x4 = n3 = n4 = n5 = zero
+    left = (stop - start) - lane_numbers()
+    for i in range(start, stop if sized else start, WIDTH):
+        n, inverse, centres = _sizes(cells, i, left)
+        left -= WIDTH
+        s1, _, _, _ = transpose(load_rows(cells, (i, SUM1)))
+        x = if_less(0.0, n, (centres - centre) + s1 * inverse, 0.0)
+        xx, nx, nn = x * x, n * x, n * n
+        nxx, nnn = nx * x, nn * n
+        n1x1, n1x2, n1x3, n1x4 = n1x1 + nx, n1x2 + nxx, n1x3 + nxx * x, n1x4 + nxx * xx
+        n2x1, n2x2 = n2x1 + nn * x, n2x2 + nx * nx
+        n2x3, n2x4 = n2x3 + nx * nxx, n2x4 + nxx * nxx
+        n3, n4, n5 = n3 + nnn, n4 + nn * nn, n5 + nnn * nn
+    store(sums, (at, 0), totals(zero, to1, x1, x2))
+    store(sums, (at, 4), totals(x3, x4, n1, n1x1))
+    store(sums, (at, 8), totals(n1x2, n1x3, n1x4, n2))
+    store(sums, (at, 12), totals(n2x1, n2x2, n2x3, n2x4))
+    store(sums, (at, 16), totals(over3, over2, over1, n3))
+    store(sums, (at, 20), totals(n4, n5, m2, m3))
+    store(sums, (at, 24), totals(m4, m2m2, to2 - to1, to3 - to2))
+    store(sums, (at, 28), totals(to4 - to3, zero, zero, zero))
     sums[at, 0] = centre
     sums[at, _LARGEST], sums[at, _INVERSE_SMALLEST] = largest(most), largest(least)
 
@@ -115,6 +138,7 @@ def _add_cells(
 def sum_parents(
     y: Numbers | None,
     offsets: Ints,
+    links: Ints,
     cells: Floats,
     bounds: Ints,
     sized: bool,
@@ -137,7 +161,7 @@ def sum_parents(
                 ready = min(start + TILE, last)
                 if y is not None:
                     base = start
-                    status = sum_cells(y, offsets, start, ready, cells)
+                    status = sum_cells(y, offsets[start : ready + 1], links, cells)
                     if status != OK:
                         return status
             first, start = start - base, min(stop, ready)

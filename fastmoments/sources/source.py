@@ -13,7 +13,7 @@ import pyarrow as pa
 from ..arrays import Floats
 from ..arrow import first_true, floats
 from ..options import Model, Reading
-from ..threads import Pool, Result
+from ..threads import Pool
 from .columns import (
     BATCH_ROWS,
     MISSING_REMEDY,
@@ -98,12 +98,14 @@ class Source:
                 return replace(model, categorical=tuple(names))
         return model
 
-    def read(self, model: Model, pool: Pool, use: Callable[[Rows], Result]) -> Iterator[Result]:
-        """Apply `use` to each batch of a model's columns, on the pool, and yield in order."""
+    def read(
+        self, model: Model, pool: Pool, use: Callable[[Rows], Any], *stages: Callable[[Any], Any]
+    ) -> None:
+        """Pass each batch of a model's columns to `use`, and on as `Pool.pipeline` does."""
         numbers, ids = model.outcomes + model.numeric, model.ids + model.categorical
         columns = [Column(n, Role.NUMBER) for n in numbers] + [Column(n, Role.ID) for n in ids]
 
-        def apply(batch: _Batch) -> Result:
+        def apply(batch: _Batch) -> Any:
             arrays = [_joined(parts) for parts in batch.parts]
             values, labels = list(map(floats, arrays[: len(numbers)])), arrays[len(numbers) :]
             a, b = len(model.outcomes), len(model.ids)
@@ -116,7 +118,7 @@ class Source:
                 file = bisect_right(self._starts, batch.start + error.row) - 1
                 raise error.at(batch.start - self._starts[file], self._names[file]) from None
 
-        return pool.map(apply, self._batches(columns, pool))
+        pool.pipeline(self._batches(columns, pool), apply, *stages)
 
     def _standardized(self, request: Request, pool: Pool) -> Iterator[tuple[list[pa.Array], float]]:
         def load(piece: Piece) -> tuple[Piece, list[pa.Array] | BadValueError]:
