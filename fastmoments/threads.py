@@ -11,10 +11,18 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain, islice
 from threading import Event
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_Gates = dict[int, Event]  # By stage: set once an item is through.
+
+
+class Stage(NamedTuple):
+    """A step of a pipeline. If `in_order`, it takes one item at a time, in their order."""
+
+    function: Callable[[Any], Any]
+    in_order: bool = False
 
 
 def available_threads() -> int:
@@ -42,6 +50,33 @@ class Pool:
         if self._executor is not None:
             self._executor.shutdown(cancel_futures=True)
 
+    def _submit(self, function: Callable[..., Result], *arguments: Any) -> Future[Result]:
+        if self._executor is None:
+            self._executor = ThreadPoolExecutor(self.threads, "fastmoments")
+        return self._executor.submit(function, *arguments)
+
+    def each(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """All results, in order. The caller works too, so no thread waits to be handed a task."""
+        waiting = deque(enumerate(items))
+        results: list[Any] = [None] * len(waiting)
+
+        def work() -> None:
+            while True:
+                try:
+                    position, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[position] = function(item)
+
+        try:
+            helpers = [self._submit(work) for _ in range(min(self.threads, len(waiting)) - 1)]
+            work()
+        finally:  # After an error or Ctrl-C, the others stop too.
+            waiting.clear()
+        for helper in helpers:
+            helper.result()
+        return results
+
     def map(
         self, function: Callable[[Item], Result], items: Iterable[Item], ahead: int = 1
     ) -> Iterator[Result]:
@@ -54,44 +89,38 @@ class Pool:
         if not several:
             yield from map(function, items)
             return
-        if self._executor is None:
-            self._executor = ThreadPoolExecutor(self.threads, "fastmoments")
         waiting: deque[Future[Result]] = deque()
         for item in items:
-            waiting.append(self._executor.submit(function, item))
+            waiting.append(self._submit(function, item))
             if len(waiting) > ahead * self.threads:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
 
-    def pipeline(
-        self, items: Iterable[Item], first: Callable[[Item], Any], *stages: Callable[[Any], Any]
-    ) -> None:
-        """Pass each item through `first` and then `stages`, which take one at a time, in order.
+    def pipeline(self, items: Iterable[Any], *stages: Stage) -> None:
+        """Pass each item through the stages, on one thread, in whose cache its data then stay."""
+        gated = [i for i, stage in enumerate(stages) if stage.in_order]
 
-        An item stays on one thread, so what it has made stays in that core's cache.
-        """
-
-        def linked() -> Iterator[tuple[Item, list[Event], list[Event]]]:
-            before: list[Event] = []
+        def linked() -> Iterator[tuple[Any, _Gates, _Gates]]:
+            before: _Gates = {}
             for item in items:
-                own = [Event() for _ in stages]
+                own = {i: Event() for i in gated}
                 yield item, before, own
                 before = own
 
-        def run(task: tuple[Item, list[Event], list[Event]]) -> None:
-            item, before, own = task
+        def run(task: tuple[Any, _Gates, _Gates]) -> None:
+            value, before, own = task
             try:
-                value = first(item)
                 for i, stage in enumerate(stages):
-                    if before:
+                    if i in before:
                         before[i].wait()
-                    value = stage(value)
-                    own[i].set()
+                    value = stage.function(value)
+                    if i in own:
+                        own[i].set()
             finally:  # After a failure, later items must neither hang nor overtake earlier ones.
-                for event in before:
-                    event.wait()
-                for event in own:
-                    event.set()
+                for gate in before.values():
+                    gate.wait()
+                for gate in own.values():
+                    gate.set()
 
         deque(self.map(run, linked()), maxlen=0)

@@ -70,7 +70,7 @@ def _families(panel, weighting, rows):
 
 def _solve(form, value, known, unknowns):
     """One equation as its coefficients on `unknowns`, and its right side."""
-    rest = sum(c * known[key] for key, c in form.items() if c and key not in unknowns)
+    rest = sum(c * known[key] for key, c in form.items() if abs(c) > 1e-15 and key not in unknowns)
     return [form.get(key, 0) for key in unknowns], value - rest
 
 

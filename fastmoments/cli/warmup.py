@@ -4,6 +4,7 @@ import numpy as np
 
 from ..api import estimate, estimate_csr
 from ..covariates.scatter import merge_scatters
+from ..datasets import path
 from ..engines.steps import read_scatter
 from ..estimator.nesting import BLOCK_ROWS
 from ..options import Model, Reading
@@ -18,6 +19,7 @@ def run_every_kernel() -> None:
     for dtype in (np.float64, np.float32, np.int64):
         estimate_csr(panel.y.astype(dtype), panel.offsets, se=True)
         estimate_csr(np.zeros(BLOCK_ROWS + 2, dtype), [0, 1, BLOCK_ROWS + 2])
+    estimate(path("flights"), "speed", ["dest", "day"])
     rows = panel.to_arrow().append_column("x", [np.arange(len(panel.y))])
     shuffled = rows.take(np.random.default_rng(0).permutation(len(rows)))
     for table in (rows, shuffled):

@@ -27,7 +27,7 @@ from ..results.assembly import Estimate, assemble, is_suppressed, refuse_if_empt
 from ..results.moments import Moments
 from ..sources.columns import Findings
 from ..sources.source import Rows, Source
-from ..threads import Pool
+from ..threads import Pool, Stage
 
 Key = tuple[Label, int]  # A by-group and an outcome.
 
@@ -44,7 +44,7 @@ class Shards(Protocol):
 def read_scatter(source: Source, model: Model, pool: Pool) -> Scatter:
     """The first of two passes, where there are covariates."""
     sums = ScatterSums(model)
-    source.read(model, pool, lambda rows: rows, sums.add_rows)
+    source.read(model, pool, Stage(sums.add_rows, in_order=True))
     return sums.finish()
 
 
@@ -56,7 +56,7 @@ def read_cells(source: Source, model: Model, fit: Fit | None, labelled: int, poo
     def prepare(rows: Rows) -> Part:
         return cells.prepare(rows.ids, residuals(rows) if residuals else rows.outcomes, rows.done)
 
-    source.read(model, pool, prepare, cells.number, cells.add)
+    source.read(model, pool, Stage(prepare), *cells.stages())
     return cells
 
 

@@ -20,7 +20,7 @@ from . import programs
 
 # A block holds at most about this many rows, cells, or units of any outer level.
 # They keep its scratch small, and are constants so that sums never depend on the threads.
-BLOCK_ROWS, BLOCK_CELLS, BLOCK_UNITS = 1 << 21, 1 << 17, 1 << 11
+BLOCK_ROWS, BLOCK_CELLS, BLOCK_UNITS = 1 << 21, 1 << 18, 1 << 12
 _NO_OFFSETS = read_only(np.zeros(0, np.int64))
 
 
@@ -129,7 +129,7 @@ class Reducer:
 
     def block_sums(self, blocks: Sequence[Block], pool: Pool) -> list[Floats]:
         """A pair of sums for each block."""
-        done = pool.map(self._run, (task for block in blocks for task in block.tasks()), ahead=8)
+        done = iter(pool.each(self._run, (task for block in blocks for task in block.tasks())))
         return [self._assemble(block, done) for block in blocks]
 
     def sums(self, pool: Pool) -> Floats:
@@ -137,10 +137,9 @@ class Reducer:
         return merge_pairs(self.block_sums(self.blocks(), pool), self.data.top, self.weighting)
 
     def unit_rows(self, level: int, start: int, stop: int) -> Floats:
-        """A row of sums for each unit on its own."""
+        """A row of sums for each unit on its own. A cell has a pair, of which one is empty."""
         if level == 1:
-            pairs = self._parents(1, np.arange(start, stop + 1))
-            return pairs[::2] + pairs[1::2]  # One of the two is empty.
+            return self._parents(1, np.arange(start, stop + 1))
         bounds = self.data.offsets[level - 1][start : stop + 1]
         return self._close(level - 1, self._parents(level - 1, bounds))
 
@@ -165,7 +164,7 @@ class Reducer:
     ) -> Floats:
         pairs = aligned((2 * len(bounds) - 1, programs.width(1, self.weighting)), np.empty)
         sized, by_size = self.weighting != "group", self.weighting == "anova"
-        if sum_parents(
+        if not sum_parents(
             y,
             offsets,
             np.empty(cell.LINKS, np.int64),
@@ -184,7 +183,10 @@ class Reducer:
             return self._parents(task.level, bounds)
         assert self.data.y is not None
         part = np.zeros((1, cell.FIELDS))
-        if cell.sum_cells(self.data.y, _bounds(bounds), np.empty(cell.LINKS, np.int64), part):
+        if (
+            cell.sum_cells(self.data.y, _bounds(bounds), np.empty(cell.LINKS, np.int64), part)
+            == cell.REFUSED
+        ):
             raise BadRowsError
         return part.ravel()
 

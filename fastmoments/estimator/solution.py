@@ -9,10 +9,12 @@ import numpy as np
 
 from ..arrays import Floats
 from ..kernels.merging import MEMBERS, merge_all_but_each
+from ..kernels.products import sum_products
 from ..options import STATISTICS, Method
 from ..threads import Pool
 from . import programs
 from .nesting import Block, Nested, Reducer
+from .tracing import whole_lanes
 
 Solution = list[dict[str, float]]  # What `equations.solve` names, outermost level first.
 
@@ -24,7 +26,8 @@ def solve_sums(pair: Floats, top: int, method: Method) -> Solution:
     program, names = programs.solving_program(top, method.weighting, method.printed)
     within = method.fourth_moment in ("within", "printed")
     values = program(pair.reshape(1, -1), [method.fourth_moment == "auto", *[within] * (top + 1)])
-    return [dict(zip(names, row, strict=True)) for row in values.reshape(top + 1, -1).tolist()]
+    levels = values[0, : program.outputs].reshape(top + 1, -1)
+    return [dict(zip(names, row, strict=True)) for row in levels.tolist()]
 
 
 class Replicates(NamedTuple):
@@ -32,7 +35,7 @@ class Replicates(NamedTuple):
 
     number: int
     total: Floats
-    products: Floats
+    products: Floats  # Only the upper triangle counts.
 
     @classmethod
     def add(cls, parts: Sequence[Replicates]) -> Replicates:
@@ -45,7 +48,8 @@ class Replicates(NamedTuple):
         """The jackknife's covariance matrix."""
         n = max(self.number, 1)
         with np.errstate(all="ignore"):
-            return (self.products - np.outer(self.total, self.total / n)) * ((n - 1) / n)
+            upper = (self.products - np.outer(self.total, self.total / n)) * ((n - 1) / n)
+        return np.triu(upper) + np.triu(upper, 1).T
 
 
 def all_but_each(rows: Floats, step: int, others: Floats, top: int, weighting: str) -> Floats:
@@ -63,7 +67,8 @@ def jackknife(
     top, weighting = data.top, method.weighting
     program, _ = programs.solving_program(top, weighting, method.printed, STATISTICS)
     held = [0.0, *(level["within"] for level in reversed(solution))]
-    full = np.array([level[name] for level in solution for name in STATISTICS])
+    size, full = program.outputs, np.zeros(whole_lanes(program.outputs))
+    full[:size] = [level[name] for level in solution for name in STATISTICS]
     reducer = Reducer(data, weighting, _BLOCK_CELLS)
     blocks = reducer.blocks()
     sums = reducer.block_sums(blocks, pool)
@@ -71,10 +76,12 @@ def jackknife(
     def replicate(task: tuple[Block, Floats, Floats]) -> Replicates:
         block, own, outside = task
         rows = own if block.parts else reducer.unit_rows(top, block.start, block.stop)
-        pairs = all_but_each(rows[rows[:, MEMBERS] > 0], 1, outside, top, weighting)
-        with np.errstate(all="ignore"):
-            changes = program(pairs.reshape(len(pairs), 2 * rows.shape[1]), held) - full
-            return Replicates(len(changes), changes.sum(axis=0), changes.T @ changes)
+        units = block.stop - block.start
+        pairs = all_but_each(rows, len(rows) // units, outside, top, weighting)
+        present = np.flatnonzero(rows[:, MEMBERS] > 0) // (len(rows) // units)
+        total, products = np.empty(len(full)), np.zeros((len(full), len(full)))
+        sum_products(program(pairs.reshape(units, -1), held), present, full, total, products)
+        return Replicates(len(present), total[:size], products[:size, :size])
 
     outside = all_but_each(np.concatenate(sums), 2, others, top, weighting)
     done = pool.map(replicate, zip(blocks, sums, outside, strict=True), ahead=4)

@@ -115,13 +115,14 @@ class Program:
     parameters: tuple[tuple[int, int], ...]  # (instruction, parameter) pairs.
 
     def __call__(self, rows: Floats, parameters: Sequence[float] = ()) -> Floats:
+        """A row of outputs for each row of inputs, padded to whole lanes."""
         factors = self.factors.copy() if self.parameters else self.factors
         for instruction, parameter in self.parameters:
             factors[instruction, 0] = parameters[parameter]
         out = aligned((whole_lanes(len(rows)), whole_lanes(self.outputs)), np.empty)
         registers = aligned((self.registers, op.DEPTH))
         op.run_program(self.code, factors, rows, self.skip, registers, out)
-        return out[: len(rows), : self.outputs]
+        return out[: len(rows)]
 
 
 def whole_lanes(count: int) -> int:

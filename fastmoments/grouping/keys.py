@@ -13,13 +13,10 @@ import pyarrow as pa
 
 from ..arrays import Ints, Numbers, Words, read_only
 from ..arrow import null_mask, take, text_buffers, values
-from ..kernels.keys import find_runs
+from ..kernels.keys import find_runs, pack_text
 
 _NULL, _LONG = 2, 3
 _LONGEST = 63  # Longer text is numbered in a dictionary instead, to bound the keys' width.
-# By the bytes of text that are left at a word, plus one: what to keep, and the end mark.
-_KEEP = np.array([0, *((1 << 8 * n) - 1 for n in range(9))], np.uint64)
-_END = np.array([0, *(1 << 8 * n for n in range(8)), 0], np.uint64)
 
 
 def _widened(words: Words, count: int) -> Words:
@@ -61,17 +58,15 @@ class KeyWriter:
 
     def _text_words(self, ids: pa.Array) -> Words:
         offsets, data = text_buffers(ids)
-        starts, left = offsets[:-1] - offsets[0], np.diff(offsets) + 1
-        long = np.flatnonzero(left > _LONGEST + 1)
-        left[long] = 0
-        padded = np.concatenate([data[offsets[0] : offsets[-1]], np.zeros(_LONGEST + 9, np.uint8)])
-        count = max((int(left.max()) + 7) // 8, 2 if len(long) else 1)
-        words = np.empty((count, len(ids)), np.uint64)
-        for i, word in enumerate(words):
-            at_any_byte: Words = np.ndarray(len(padded) - 64, "<u8", padded, 8 * i, (1,))
-            np.bitwise_and(at_any_byte[starts], _KEEP.take(left, mode="clip"), out=word)
-            word |= _END.take(left, mode="clip")
-            left -= 8
+        lengths, long = np.diff(offsets), np.zeros(0, np.int64)
+        if (longest := int(lengths.max())) > _LONGEST:
+            long, longest = (
+                np.flatnonzero(lengths > _LONGEST),
+                int(lengths.max(initial=8, where=lengths <= _LONGEST)),
+            )
+        padded = np.concatenate([data[offsets[0] : offsets[-1]], np.zeros(16, np.uint8)])
+        words = np.empty((longest // 8 + 1, len(ids)), np.uint64)
+        pack_text(offsets, np.ndarray(len(padded) - 7, "<u8", padded, 0, (1,)), _LONGEST, words)
         if len(long):
             coded = take(ids, long).dictionary_encode(null_encoding="encode")
             with self._lock:

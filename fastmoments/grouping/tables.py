@@ -11,7 +11,7 @@ from ..kernels import cells as cell
 from ..options import Model
 from ..sources.columns import BATCH_ROWS, Column, Request, Role
 from ..sources.types import IdType, standardize
-from ..threads import Pool
+from ..threads import Pool, Stage
 from .cells import Cells, Part
 
 SUMS = {
@@ -62,7 +62,7 @@ def from_tables(tables: Iterable[pa.Table], model: Model, labelled: int, pool: P
         return Part(ids, cells.paths.keys(ids), sums)
 
     batches = (t.slice(i, BATCH_ROWS) for t in tables for i in range(0, len(t), BATCH_ROWS))
-    pool.pipeline(batches, lambda table: table, part, cells.number, cells.add)
+    pool.pipeline(batches, Stage(part, in_order=True), *cells.stages())
     return cells
 
 

@@ -31,14 +31,14 @@ from .lanes import (
 
 SUM1, SUM2, SUM3, SUM4, COUNT, CENTRE, DROPPED = range(7)
 FIELDS = 8  # One spare, so that a cell is one cache line.
-OK, BAD_OFFSETS, INFINITE = range(3)
+OK, SOME_DROPPED, REFUSED = range(3)  # The last for a bad offset or an infinity.
 
-TILE = 512  # Cells that pass from one loop to the next inside the cache.
+TILE = 256  # Cells that pass from one loop to the next inside the cache.
 _SHORT = 16  # Cells of up to this many vectors are sorted by length.
 LINKS = TILE + _SHORT  # The length of the scratch array for that.
 _END = TILE
 _STRETCH = 1024
-_AHEAD = 512  # Rows between the one being read and the one being prefetched.
+_AHEAD = 256  # Rows between the one being read and the one being prefetched.
 
 
 @helper
@@ -61,7 +61,7 @@ def _powers(x: Any, y: Any) -> tuple[Any, Any, Any, Any]:
 
 
 @helper
-def _sum_tiny_cells(y: Numbers, offsets: Ints, i: int, room: int, cells: Floats) -> bool:
+def _sum_tiny_cells(y: Numbers, offsets: Ints, i: Any, room: int, cells: Floats) -> bool:
     """Sum four cells of 1 to 8 finite values, one to a lane. Return False for anything else."""
     a, b, c, d, e = offsets[i], offsets[i + 1], offsets[i + 2], offsets[i + 3], offsets[i + 4]
     if np.uint64((b - a - 1) | (c - b - 1) | (d - c - 1) | (e - d - 1)) >= 8 or not 0 <= a < room:
@@ -132,15 +132,15 @@ def _sum_cell(y: Numbers, start: int, stop: int, cells: Floats, at: int) -> bool
         end = start + _STRETCH if stop - start > _STRETCH else stop
         if end + 2 * WIDTH <= len(y):
             v1 = v2 = v3 = v4 = repeat(0.0)
-            row, left = start, (end - start) - lane_numbers()
-            while row < end:
+            row = start
+            while row + 2 * WIDTH <= end:
                 prefetch(y, row + _AHEAD)
-                a = if_less(0.0, left, load(y, row) - centre, 0.0)
-                b = if_less(WIDTH, left, load(y, row + WIDTH) - centre, 0.0)
-                aa, bb = a * a, b * b
-                v1, v2 = v1 + (a + b), v2 + (aa + bb)
-                v3, v4 = v3 + (aa * a + bb * b), v4 + (aa * aa + bb * bb)
-                row, left = row + 2 * WIDTH, left - 2 * WIDTH
+                p1, p2, p3, p4 = _powers(load(y, row) - centre, load(y, row + WIDTH) - centre)
+                v1, v2, v3, v4, row = v1 + p1, v2 + p2, v3 + p3, v4 + p4, row + 2 * WIDTH
+            left = (end - row) - lane_numbers()
+            a, b = load(y, row) - centre, load(y, row + WIDTH) - centre
+            p1, p2, p3, p4 = _powers(if_less(0.0, left, a, 0.0), if_less(WIDTH, left, b, 0.0))
+            v1, v2, v3, v4 = v1 + p1, v2 + p2, v3 + p3, v4 + p4
             if all_less(v4, inf):
                 store(cells, (at, 0), totals(v1, v2, v3, v4))
                 n, s1, s2 = n + (end - start), s1 + cells[at, SUM1], s2 + cells[at, SUM2]
@@ -171,12 +171,13 @@ def sum_cells(y: Numbers, offsets: Ints, links: Ints, cells: Floats) -> int:
     Each offset is checked before it indexes anything. `links` is scratch: lists
     of a tile's short cells, one for each length, whose heads are at its end.
     """
+    status = OK
     room = len(y) - _SHORT * WIDTH  # A last vector reads past its cell.
     for first in range(0, len(offsets) - 1, TILE):
         bounds, tile = offsets[first : first + TILE + 1], cells[first:]
-        for vectors in range(_SHORT):
-            links[TILE + vectors] = _END
-        sorting, done = True, 0
+        for length in range(_SHORT):
+            links[TILE + length] = _END
+        sorting, done = True, np.int64(0)
         while done + WIDTH < len(bounds) and _sum_tiny_cells(y, bounds, done, room, tile):
             done += WIDTH
         while True:  # A second time only for cells that turn out not to be finite.
@@ -189,14 +190,14 @@ def sum_cells(y: Numbers, offsets: Ints, links: Ints, cells: Floats) -> int:
                     prefetch(tile, i * FIELDS)
                 elif not sorting and tile[i, SUM4] < inf:
                     continue
-                elif start < 0 or stop < start or stop > len(y):
-                    return BAD_OFFSETS
-                elif not _sum_cell(y, start, stop, tile, i):
-                    return INFINITE
+                elif not (0 <= start <= stop <= len(y) and _sum_cell(y, start, stop, tile, i)):
+                    return REFUSED
+                elif tile[i, DROPPED]:
+                    status = SOME_DROPPED
             if not sorting or _sum_short_cells(y, bounds, links, tile):
                 break
             sorting = False
-    return OK
+    return status
 
 
 @kernel

@@ -82,6 +82,17 @@ def kernel(function: Function) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """Compile a function that only kernels call, and paste it into them."""
+    """Compile a function that only kernels call, and have LLVM paste it into them."""
     options = {"no_cpython_wrapper": True, "forceinline": True, **_OPTIONS}
     return cast(Function, numba.njit(function, **options))
+
+
+def section(function: Function) -> Function:
+    """Paste a function into its one caller at once, so that its own helpers compile once less."""
+    return cast(Function, numba.njit(function, inline="always", **_OPTIONS))
+
+
+@section
+def smaller(a: Any, b: Any) -> Any:
+    """`min`, which Numba would compile anew for each pair of types."""
+    return a if a < b else b

@@ -1,17 +1,35 @@
-"""Find runs of equal keys, and number keys in order of first appearance."""
+"""Write text as keys, find runs of equal keys, and number keys in order of first appearance."""
 
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Ints, Numbers, Words
-from .compiling import helper, kernel
+from .compiling import helper, kernel, smaller
 from .lanes import prefetch
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 _HALF, _ONE = np.uint64(32), np.uint64(1)
 _LINE, _STRETCH = np.uint64(8), np.uint64(2048)  # Keys in a cache line, and in half the cache.
 _AHEAD = 32
+
+
+@kernel
+def pack_text(offsets: Ints, at_any_byte: Words, longest: int, words: Words) -> None:
+    """Overwrite `words[:, i]` with the bytes of text `i` and then a byte 1, if it is short.
+
+    `at_any_byte[j]` is the word that starts `j` bytes after the first text does.
+    """
+    for word in range(len(words)):
+        for i in range(words.shape[1]):
+            length, value = offsets[i + 1] - offsets[i], np.uint64(0)
+            left = length - 8 * word
+            if left >= 0 and length <= longest:
+                value = at_any_byte[np.uint64(offsets[i] - offsets[0] + 8 * word)]
+                if left < 8:
+                    mark = _ONE << np.uint64(8 * left)
+                    value = value & (mark - _ONE) | mark
+            words[word, i] = value
 
 
 @kernel
@@ -24,7 +42,7 @@ def find_runs(word: Words, breaks: Numbers, starts: Ints, values: Words) -> Any:
     count = row = np.uint64(0)
     last, length, room = ~word[0], np.uint64(len(word)), np.uint64(len(starts))
     while row < length and count < room:
-        filled, stop = count, min(length, row + min(room - count, _STRETCH))
+        filled, stop = count, smaller(length, row + smaller(room - count, _STRETCH))
         while row + _LINE <= stop and not len(breaks):
             prefetch(word, np.int64(row) + 512)
             for _ in range(8):
@@ -43,7 +61,7 @@ def find_runs(word: Words, breaks: Numbers, starts: Ints, values: Words) -> Any:
 @helper
 def _number(
     keys: Words,
-    words: int,
+    words: Any,
     start: int,
     slots: Words,
     shift: int,
@@ -96,9 +114,8 @@ def number_keys(
     keys are in it. The position of each new key is appended to `firsts`. Stops
     early when half full; returns the position reached and the new count.
     """
-    words = len(keys)
-    if words == 1:  # The usual widths get a copy each, with its loops unrolled.
+    if len(keys) == 1:  # The usual widths get a copy of the code without its inner loops.
         return _number(keys, np.int64(1), start, slots, shift, count, codes, firsts)
-    if words == 2:
+    if len(keys) == 2:
         return _number(keys, np.int64(2), start, slots, shift, count, codes, firsts)
-    return _number(keys, words, start, slots, shift, count, codes, firsts)
+    return _number(keys, len(keys), start, slots, shift, count, codes, firsts)

@@ -19,7 +19,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from .cells import shifted
-from .compiling import helper, kernel
+from .compiling import helper, kernel, section
 from .lanes import WIDTH, if_less, lane_numbers, load, repeat, store
 
 MEMBERS, OBSERVATIONS, PLAIN = 1, 6, 16
@@ -52,7 +52,7 @@ def _add_powers(sums: Floats, at: int, rows: Floats, i: int, by: float, keep: fl
         own[j + 3], own[j + 4] = keep * own[j + 3] + s3, keep * own[j + 4] + s4
 
 
-@helper
+@section
 def _add(sums: Floats, at: int, rows: Floats, i: int, extremes: int, by_size: bool) -> None:
     """Add a row that is not empty to row `at`, keeping the centre within an SD of the mean."""
     if sums[at, MEMBERS] == 0.0:
@@ -71,7 +71,7 @@ def _add(sums: Floats, at: int, rows: Floats, i: int, extremes: int, by_size: bo
         plain -= WIDTH
 
 
-@kernel
+@helper
 def absorb(
     sums: Floats, at: int, rows: Floats, first: int, last: int, extremes: int, by_size: bool
 ) -> None:

@@ -8,9 +8,11 @@ then the largest size and the reciprocal of the smallest.
 from math import nan
 from typing import Any
 
+import numpy as np
+
 from ..arrays import Floats, Ints, Numbers
-from .cells import CENTRE, COUNT, OK, SUM1, TILE, sum_cells
-from .compiling import helper, kernel
+from .cells import CENTRE, COUNT, REFUSED, SUM1, TILE, sum_cells
+from .compiling import helper, kernel, section, smaller
 from .lanes import (
     WIDTH,
     if_less,
@@ -31,6 +33,7 @@ CELL_COLUMNS = (
     *(("N>=2", 1), ("N>=3", 1), ("N>=4", 1)),
 )
 _LARGEST, _INVERSE_SMALLEST = 30, 31
+_EXTREMES: Any = np.int64(2)  # A plain 2 would compile a copy of `absorb` for that literal.
 
 
 @helper
@@ -41,7 +44,7 @@ def _sizes(cells: Floats, i: int, left: Any) -> tuple[Any, Any, Any]:
     return n, if_less(0.0, n, 1.0 / n, 0.0), centres
 
 
-@kernel
+@helper
 def _sum_members(
     cells: Floats, start: int, stop: int, centre: float, sized: bool, sums: Floats, at: int
 ) -> None:
@@ -53,9 +56,12 @@ def _sum_members(
     """
     zero = x1 = x2 = x3 = x4 = m2 = m3 = m4 = m2m2 = repeat(0.0)
     left = (stop - start) - lane_numbers()
+    n1 = n2 = over1 = over2 = over3 = to1 = to2 = to3 = to4 = most = least = zero
+    coming = _sizes(cells, start, left)
     for i in range(start, stop, WIDTH):
-        n, inverse, centres = _sizes(cells, i, left)
+        n, inverse, centres = coming
         left -= WIDTH
+        coming = _sizes(cells, smaller(i + WIDTH, stop), left)  # The division needs a head start.
         s1, s2, s3, s4 = transpose(load_rows(cells, (i, SUM1)))
         mean = s1 * inverse
         excess = s1 * mean
@@ -66,11 +72,6 @@ def _sum_members(
         x = if_less(0.0, n, (centres - centre) + mean, 0.0)
         xx = x * x
         x1, x2, x3, x4 = x1 + x, x2 + xx, x3 + xx * x, x4 + xx * xx
-    n1 = n2 = over1 = over2 = over3 = to1 = to2 = to3 = to4 = most = least = zero
-    left = (stop - start) - lane_numbers()
-    for i in range(start, stop, WIDTH):
-        n, inverse, _ = _sizes(cells, i, left)
-        left -= WIDTH
         square = inverse * inverse
         n1, n2 = n1 + n, n2 + n * n
         over1, over2, over3 = over1 + inverse, over2 + square, over3 + square * inverse
@@ -102,7 +103,7 @@ def _sum_members(
     sums[at, _LARGEST], sums[at, _INVERSE_SMALLEST] = largest(most), largest(least)
 
 
-@helper
+@section
 def _add_cells(
     cells: Floats, start: int, stop: int, sized: bool, by_size: bool, pairs: Floats, at: int
 ) -> None:
@@ -124,13 +125,13 @@ def _add_cells(
                 end = start
                 while cells[end, COUNT] != pairs[row, _LARGEST]:
                     end += 1
-                end = max(end, start + 1)
+                end += end == start
                 continue
             if not settled and pull * pull > 0.95 * weight * pairs[row, OBSERVATIONS + 2]:
                 centre, settled = centre + pull / weight, True
                 continue
         if not fresh:
-            absorb(pairs, at, pairs, row, row + 1, 2, by_size)
+            absorb(pairs, at, pairs, row, row + 1, _EXTREMES, by_size)
         start, end, settled = end, stop, False
 
 
@@ -144,12 +145,12 @@ def sum_parents(
     sized: bool,
     by_size: bool,
     pairs: Floats,
-) -> int:
+) -> bool:
     """Overwrite pair `p` with the sums over cells `bounds[p]` to `bounds[p + 1]`.
 
     With `y`, the cells are made from it a tile at a time, in `cells`. Without,
     `cells` holds them already. Either way `cells` needs `WIDTH` spare cells at
-    its end, and `pairs` a spare row. Returns a status, as `sum_cells` does.
+    its end, and `pairs` a spare row. Returns False if `sum_cells` refuses.
     """
     last = bounds[len(bounds) - 1]
     base, ready = 0, bounds[0]
@@ -158,12 +159,11 @@ def sum_parents(
         clear(pairs, 2 * p)
         while start < stop:
             if start == ready:
-                ready = min(start + TILE, last)
+                ready = smaller(start + TILE, last)
                 if y is not None:
                     base = start
-                    status = sum_cells(y, offsets[start : ready + 1], links, cells)
-                    if status != OK:
-                        return status
-            first, start = start - base, min(stop, ready)
+                    if sum_cells(y, offsets[start : ready + 1], links, cells) == REFUSED:
+                        return False
+            first, start = start - base, smaller(stop, ready)
             _add_cells(cells, first, start - base, sized, by_size, pairs, 2 * p)
-    return OK
+    return True

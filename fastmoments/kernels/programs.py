@@ -3,7 +3,7 @@
 from math import nan
 
 from ..arrays import Floats, Ints
-from .compiling import kernel
+from .compiling import kernel, smaller
 from .lanes import (
     WIDTH,
     if_less,
@@ -32,7 +32,7 @@ def run_program(
     """
     inputs = rows.shape[1] - skip
     for first in range(0, len(rows), DEPTH):
-        count = min(DEPTH, len(rows) - first)
+        count = smaller(DEPTH, len(rows) - first)
         for i in range(0, count, WIDTH):
             if i + WIDTH <= count:
                 for j in range(0, inputs, WIDTH):

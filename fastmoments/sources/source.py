@@ -6,6 +6,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import pyarrow as pa
@@ -13,7 +14,7 @@ import pyarrow as pa
 from ..arrays import Floats
 from ..arrow import first_true, floats
 from ..options import Model, Reading
-from ..threads import Pool
+from ..threads import Pool, Stage
 from .columns import (
     BATCH_ROWS,
     MISSING_REMEDY,
@@ -98,27 +99,33 @@ class Source:
                 return replace(model, categorical=tuple(names))
         return model
 
-    def read(
-        self, model: Model, pool: Pool, use: Callable[[Rows], Any], *stages: Callable[[Any], Any]
-    ) -> None:
-        """Pass each batch of a model's columns to `use`, and on as `Pool.pipeline` does."""
+    def read(self, model: Model, pool: Pool, *stages: Stage) -> None:
+        """Pass each batch of a model's columns, as `Rows`, through a pipeline."""
         numbers, ids = model.outcomes + model.numeric, model.ids + model.categorical
         columns = [Column(n, Role.NUMBER) for n in numbers] + [Column(n, Role.ID) for n in ids]
 
-        def apply(batch: _Batch) -> Any:
+        def rows(batch: _Batch) -> Rows:
             arrays = [_joined(parts) for parts in batch.parts]
             values, labels = list(map(floats, arrays[: len(numbers)])), arrays[len(numbers) :]
+            if model.covariates:  # Otherwise the kernels look out for it, at no cost.
+                for name, column in zip(numbers, values, strict=True):
+                    refuse_infinity(name, column)
             a, b = len(model.outcomes), len(model.ids)
-            try:
-                if model.covariates:  # Otherwise the kernels look out for it, at no cost.
-                    for name, column in zip(numbers, values, strict=True):
-                        refuse_infinity(name, column)
-                return use(Rows(values[:a], values[a:], labels[:b], labels[b:], batch.done))
-            except BadValueError as error:
-                file = bisect_right(self._starts, batch.start + error.row) - 1
-                raise error.at(batch.start - self._starts[file], self._names[file]) from None
+            return Rows(values[:a], values[a:], labels[:b], labels[b:], batch.done)
 
-        pool.pipeline(self._batches(columns, pool), apply, *stages)
+        located = (
+            s._replace(function=partial(self._locate, s.function)) for s in (Stage(rows), *stages)
+        )
+        pool.pipeline(((batch.start, batch) for batch in self._batches(columns, pool)), *located)
+
+    def _locate(self, function: Callable[[Any], Any], item: tuple[int, Any]) -> tuple[int, Any]:
+        """Run a stage on the batch that starts at a row, so that an error names its file's row."""
+        start, value = item
+        try:
+            return start, function(value)
+        except BadValueError as error:
+            file = bisect_right(self._starts, start + error.row) - 1
+            raise error.at(start - self._starts[file], self._names[file]) from None
 
     def _standardized(self, request: Request, pool: Pool) -> Iterator[tuple[list[pa.Array], float]]:
         def load(piece: Piece) -> tuple[Piece, list[pa.Array] | BadValueError]:
