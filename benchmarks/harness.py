@@ -1,0 +1,110 @@
+"""What the benchmark scripts share: timing, a description of the machine, and writing to docs."""
+
+import argparse
+import os
+import platform
+import re
+import shutil
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from fastmoments.threads import available_threads
+
+DOCS = Path(__file__).resolve().parent.parent / "docs"
+THREADS = available_threads()
+Call = Callable[[], Any]
+
+
+class Run(NamedTuple):
+    """One run of a script. A tiny one only shows that the script works."""
+
+    tiny: bool
+    docs: Path
+    scratch: Path
+
+    def size(self, full: int) -> int:
+        """A number of rows or groups."""
+        return max(full // 500, 200) if self.tiny else full
+
+    def race(self, calls: Mapping[str, Call], rounds: int = 11) -> dict[str, float]:
+        """Each call's best time. They take turns, so that a noisy spell hits all alike."""
+        best = dict.fromkeys(calls, float("inf"))
+        for _ in range(1 if self.tiny else rounds):
+            for name, call in calls.items():
+                spent = 0.0
+                while spent < (1e-9 if self.tiny else 0.3):
+                    spent += (took := seconds(call))
+                    best[name] = min(best[name], took)
+        return best
+
+    def publish(self, page: str, section: str, text: str) -> None:
+        """Print some text, and put it between a page's two markers for that section."""
+        print(text, end="\n\n", flush=True)
+        path = self.docs / page
+        pattern = f"(<!-- {section}: generated -->\n).*?(<!-- {section}: end -->)"
+        content, found = re.subn(
+            pattern, lambda m: f"{m[1]}{text}\n{m[2]}", path.read_text(), flags=re.DOTALL
+        )
+        if found != 1:
+            raise SystemExit(f"{path} has no markers for {section!r}.")
+        path.write_text(content)
+
+
+@contextmanager
+def started(description: str | None) -> Iterator[Run]:
+    """Parse the command line, and provide a scratch folder."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--tiny", action="store_true", help="run in seconds, and leave docs/ alone")
+    tiny = parser.parse_args().tiny
+    with tempfile.TemporaryDirectory() as folder:
+        yield Run(
+            tiny, Path(shutil.copytree(DOCS, f"{folder}/docs")) if tiny else DOCS, Path(folder)
+        )
+
+
+def seconds(call: Call) -> float:
+    """How long one call takes."""
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def duration(value: float) -> str:
+    """Seconds, in a unit that suits them."""
+    unit, scale = ("s", 1) if value >= 1 else ("ms", 1e3) if value >= 1e-3 else ("µs", 1e6)
+    return f"{float(f'{value * scale:.3g}'):g} {unit}"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """A Markdown table."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
+def machine(*packages: str) -> str:
+    """The hardware, the threads, and the versions of Python and some packages."""
+    from llvmlite import binding
+
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    features = binding.get_host_cpu_features()
+    vectors = (
+        "AVX-512"
+        if features.get("avx512f")
+        else "AVX2"
+        if features.get("avx2")
+        else platform.machine()
+    )
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
+    versions = ", ".join(f"{p} {version(p)}" for p in ("numpy", "numba", "pyarrow", *packages))
+    return (
+        f"{named[1] if named else platform.processor()} "
+        f"({binding.get_host_cpu_name()}, {vectors}), "
+        f"{THREADS} threads, {memory:.0f} GiB, {platform.system()}.\n"
+        f"Python {platform.python_version()}, {versions}."
+    )
