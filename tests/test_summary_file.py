@@ -45,7 +45,7 @@ def test_todays_files_are_version_1(saved):
 
 def test_sql_reads_it_as_documented(saved):
     (query,) = re.findall(
-        r"```sql\n(.*?)```", (ROOT / "docs" / "pipelines.md").read_text(), re.DOTALL
+        r"```sql\n(.*?)```", (ROOT / "docs" / "pipelines.md").read_text("utf-8"), re.DOTALL
     )
     rows = pytest.importorskip("duckdb").sql(query.replace("part.parquet", str(saved))).fetchall()
     assert ("a", 1, 4, 2.25, 2.25) in rows

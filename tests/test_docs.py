@@ -1,0 +1,72 @@
+"""The manual's examples run, and print what it says they print."""
+
+import doctest
+import re
+import shlex
+import shutil
+
+import pyarrow.parquet as pq
+import pytest
+from helpers import ROOT, schools
+from pyarrow import csv
+
+import fastmoments as fm
+from fastmoments import api, simulation
+
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"```(python|sh)\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
+EXTRAS = {"tutorial.md": "matplotlib", "pipelines.md": "distributed"}
+
+
+def examples(page):
+    """Python blocks, and shell blocks that run the command, each with its output if shown."""
+    for language, code, output in BLOCK.findall(page.read_text(encoding="utf-8")):
+        if language == "python":
+            yield code, [], output
+        elif lines := re.findall(r"(?:^|bin/)fastmoments (.*)", code, re.MULTILINE):
+            yield "", lines, output
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    """The files that the examples name."""
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(fm.datasets.path("wages"), "wages.csv")
+    scores = schools().rename_columns(["school", "class", "score"])
+    csv.write_csv(scores, "scores.csv")
+    (tmp_path / "scores").mkdir()
+    pq.write_table(scores[:300], "scores/2023.parquet")
+    pq.write_table(scores[300:], "scores/2024.parquet")
+
+
+@pytest.mark.usefixtures("files")
+@pytest.mark.parametrize("page", [p for p in PAGES if any(examples(p))], ids=lambda p: p.name)
+def test_examples(page, command, capsys):
+    pytest.importorskip(EXTRAS.get(page.name, "fastmoments"))
+    names = {}
+    for code, lines, expected in examples(page):
+        exec(compile(code, page.name, "exec"), names)
+        printed = capsys.readouterr().out
+        for line in lines:
+            status, output, errors = command(*shlex.split(line))
+            assert status == 0, errors
+            printed += output
+        if expected:
+            assert printed.strip("\n") == expected.strip("\n")
+
+
+@pytest.mark.parametrize("module", [api, simulation])
+def test_docstrings(module):
+    failed, attempted = doctest.testmod(module)
+    assert attempted
+    assert not failed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]

@@ -1,0 +1,132 @@
+"""The released names. Programs depend on them: add to these lists, and never take away."""
+
+import inspect
+import json
+import re
+
+import pytest
+from helpers import ROOT, STATISTICS
+
+import fastmoments as fm
+from fastmoments.cli.arguments import build_parser
+from fastmoments.options import ReadingKeywords
+
+METHOD = "weighting='group', order=4, fourth_moment='auto', se=False, threads=None"
+ROWS = "missing='drop', covariates=None, categorical=None, scheduler=None, **reading"
+SIGNATURES = {
+    "estimate": f"data, y, levels, *, {METHOD}, {ROWS}",
+    "estimate_csr": f"y, offsets, *, {METHOD}, missing='drop', names=None",
+    "estimate_table": f"data, y, levels, *, by=None, min_count=None, {METHOD}, {ROWS}",
+    "summarize": "data, y, levels, *, threads=None, missing='drop', **reading",
+    "format_table": "table, format='markdown'",
+    "plot_table": "table, *, confidence=0.95",
+    "simulate": "sizes, *, distributions='normal', variances=1.0, names=None, seed=0",
+    "datasets.load": "name",
+    "datasets.path": "name",
+    "Summary.merge": "self, *others, threads=None",
+    "Summary.estimate": f"self, *, {METHOD}",
+    "Summary.save": "self, path",
+    "Summary.load": "path",
+    "Moments.covariance": "self, terms=None",
+    "Moments.plot": "self, *, confidence=0.95",
+    "Level.interval": "self, statistic, *, confidence=0.95",
+}
+READING = ["delimiter", "decimal", "encoding", "skip_rows", "na_values", "keep_na_ids", "sheet"]
+SIZES = ["size_min", "size_mean", "size_max"]
+LEVEL = ["name", "count", *STATISTICS, "fourth_moment", *SIZES, "se", "tests"]
+RESULT = [
+    "y",
+    "weighting",
+    "order",
+    "n_obs",
+    "n_dropped",
+    "mean",
+    "levels",
+    "coefficients",
+    "notes",
+]
+TESTS = ["skewness", "kurtosis", "normality"]
+MEMBERS = {
+    "Moments": [
+        *RESULT,
+        *("covariance", "plot", "to_arrow", "to_dict", "to_latex", "to_markdown", "to_pandas"),
+    ],
+    "Level": [*LEVEL, "interval"],
+    "Note": ["code", "level", "message"],
+    "Summary": ["y", "levels", "n_obs", "n_dropped", "merge", "estimate", "save", "load"],
+    "Simulation": ["y", "offsets", "names", "truth", "to_arrow"],
+}
+READ_FLAGS = ["example", "y", "levels", "missing", *READING, "threads", "output"]
+METHOD_FLAGS = ["weighting", "order", "fourth_moment", "se", "format", "plot", "threads", "output"]
+SAMPLE_FLAGS = ["by", "min_count", "covariates", "categorical", "scheduler"]
+FLAGS = {
+    "estimate": [*READ_FLAGS, *METHOD_FLAGS, *SAMPLE_FLAGS],
+    "summarize": READ_FLAGS,
+    "combine": METHOD_FLAGS,
+    "warmup": [],
+}
+
+
+def flags(command):
+    return {f"--{name.replace('_', '-')}" for name in FLAGS[command]}
+
+
+def test_exports():
+    functions = {name.partition(".")[0] for name in SIGNATURES}
+    assert set(fm.__all__) == {*functions, *MEMBERS, "InputError", "MomentsWarning"}
+    assert issubclass(fm.InputError, ValueError)
+    assert issubclass(fm.MomentsWarning, UserWarning)
+    assert list(ReadingKeywords.__annotations__) == READING
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_signatures(name):
+    function = fm
+    for part in name.split("."):
+        function = getattr(function, part)
+    parameters = inspect.signature(function).parameters.values()
+    bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
+    assert str(bare) == f"({SIGNATURES[name]})"
+
+
+@pytest.mark.parametrize("name", MEMBERS)
+def test_members(name):
+    kind = getattr(fm, name)
+    public = {member for member in (*dir(kind), *kind.__dataclass_fields__) if member[0] != "_"}
+    assert public == set(MEMBERS[name])
+
+
+@pytest.mark.parametrize("name", FLAGS)
+def test_flags(name):
+    _, commands = build_parser()
+    assert set(re.findall(r"--[a-z-]+", commands[name].format_usage())) == flags(name)
+
+
+def test_json_keys(command):
+    line = ("estimate", "--example", "wages", "--format", "json")
+    assert list(json.loads(command(*line)[1])) == RESULT
+    result, _ = json.loads(command(*line, "--by", "union", "--se", "--covariates", "exper")[1])
+    assert list(result) == ["by", *RESULT]
+    assert list(result["notes"][0]) == MEMBERS["Note"]
+    level = result["levels"][0]
+    assert (list(level), list(level["se"]), list(level["tests"])) == (LEVEL, [*STATISTICS], TESTS)
+    assert list(level["tests"]["normality"]) == ["statistic", "df", "p_value"]
+
+
+def test_table_columns(wages):
+    table = fm.estimate_table(wages, "lwage", "nr", by="union", se=True, covariates="exper")
+    assert table.column_names == [
+        *("union", "y", "level", "count", *STATISTICS),
+        *(f"{name}_se" for name in STATISTICS),
+        *(f"{name}_p" for name in TESTS),
+        *(*SIZES, "n_obs", "n_dropped", "mean", "weighting", "fourth_moment", "notes"),
+        "coefficients",
+    ]
+
+
+def test_the_reference_lists_every_name():
+    page = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    mentioned = set(re.findall(r"[\w-]+", " ".join(re.findall(r"`([^`\n]+)`", page))))
+    keywords = re.findall(r"(\w+)=", " ".join(SIGNATURES.values()))
+    members = [member for own in MEMBERS.values() for member in own]
+    assert not {*fm.__all__, *keywords, *members, *flags("estimate")} - mentioned
