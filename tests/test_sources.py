@@ -210,6 +210,15 @@ def test_spss_missing_codes_and_value_labels(tmp_path):
     assert (result.n_dropped, result.mean) == (1, 4)
 
 
+def test_a_sheets_row_of_totals_is_left_out(tmp_path):
+    book = need("openpyxl").Workbook()
+    for row in [("g", "y"), (1, 1), (1, 3), (2, 5), (2, 7), (), ("Total", 16)]:
+        book.active.append(row)
+    book.save(path := tmp_path / "a.xlsx")
+    result = fm.estimate(path, "y", "g", order=2)
+    assert (result.n_obs, result.mean, result.notes[0].code) == (4, 4, "assumed")
+
+
 def test_sheets(tmp_path):
     book = need("openpyxl").Workbook()
     for sheet, scale in (book.active, 1), (book.create_sheet("second"), 10):

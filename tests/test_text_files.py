@@ -170,3 +170,32 @@ def test_quoted_line_breaks_across_blocks(read, small_blocks):
     small_blocks()
     result = read("g,note,y\n" + '1,"a\n2,b,100\n",1\n1,5" nail,3\n' * 300)
     assert (result.n_obs, result.mean) == (600, 2)
+
+
+@pytest.mark.parametrize("last", ["Total,9,16", '"Grand total:",9,16\r\n,,\r\n', ",Итого,16\n"])
+@pytest.mark.parametrize("repeats", [1, 300])
+def test_a_row_of_totals_is_left_out_with_a_note(read, last, repeats, small_blocks):
+    small_blocks()
+    content = "name,g,y\n" + "a,1,1\nb,1,3\nc,2,5\nd,2,7\n" * repeats + last
+    result = read(content)
+    assert (result.n_obs, result.mean) == (4 * repeats, 4)
+    assert "row of totals" in message(result, "assumed")
+    assert read(content, keep_na_ids=True).n_obs == 4 * repeats + 1
+
+
+@pytest.mark.parametrize(
+    "content", ["g,y\nTotal,1\nBP,3\nBP,5\nTotal,7", 'g,y,z\n1,1,\n1,3,\n2,5,\n2,7,"a\nTotal,b"\n']
+)
+def test_data_that_only_look_like_totals_stay(read, content):
+    result = read(content)
+    assert (result.n_obs, result.mean) == (4, 4)
+    assert "assumed" not in codes(result)
+
+
+@pytest.mark.parametrize("between", [0, 2000])
+def test_ids_in_two_encodings_are_noted(read, between, small_blocks):
+    small_blocks()
+    plain = b"a,1\nb,2\n" * between
+    result = read("g,y\nBjörn,1\nBjörn,2\n".encode() + plain + b"Bj\xf6rn,4\nAl,1\n")
+    assert result[0].count == 2 + 2 * bool(between)
+    assert "partly UTF-8" in message(result, "assumed")

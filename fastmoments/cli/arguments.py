@@ -44,7 +44,7 @@ def _add_rows(command: argparse.ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="such as utf-8 or cp1252")
     add("--skip-rows", type=int, metavar="N", help="the number of rows above the header")
     add("--na-values", **_NAMES, help="spellings of a missing value, in place of the usual ones")
-    add("--keep-na-ids", action="store_true", help="take ids such as NA as groups")
+    add("--keep-na-ids", action="store_true", help="take ids such as NA or Total as groups")
     add("--sheet", metavar="NAME", help="a sheet's name, or its number from 1")
 
 

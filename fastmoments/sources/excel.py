@@ -15,6 +15,7 @@ from ..errors import InputError, require
 from .columns import BadValueError, Piece, Request, Role, find_columns, has_columns
 from .dialect import HEADER_SEARCH, likeliest_header
 from .spelling import decimal_mark, holds_numbers, id_text, number_text, parse_numbers
+from .totals import is_total, row_label
 
 Rows = Iterator[Sequence[Any]]
 Sheets = dict[str, Rows]
@@ -108,11 +109,13 @@ def excel_pieces(
     request.findings.untyped.update(request.names)
     with opener(path, name) as sheets:
         header, positions, rows = _choose(sheets, name, request)
-        kept = {
-            number: [row[i] if i < len(row) else None for i in positions]
-            for number, row in enumerate(rows, header + 1)
-            if any(_text(cell).strip() for cell in row)
-        }
+        kept, labels = {}, []
+        for number, row in enumerate(rows, header + 1):
+            if label := row_label(map(_text, row)):
+                kept[number] = [row[i] if i < len(row) else None for i in positions]
+                labels.append(label)
+    if labels and is_total(labels.pop(), labels, name, request):
+        kept.popitem()
 
     def load() -> list[pa.Array]:
         columns = zip(request.columns, zip(*kept.values(), strict=True), strict=True)

@@ -8,6 +8,7 @@ only a block with ragged or blank rows is split by Python's slower parser.
 import csv
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -22,6 +23,7 @@ from ..errors import InputError
 from .columns import BadValueError, Piece, Request, Role, find_columns
 from .dialect import CHUNK_BYTES, chunks, decode, records, sniff
 from .spelling import decimal_mark, holds_numbers, id_text, markers, number_text, parse_numbers
+from .totals import is_total, row_label
 
 _PADDING = " \t\x00\x1a\ufeff\u00a0"
 
@@ -53,6 +55,7 @@ class _TextFile:
         self.path, self.name, self.request = path, name, request
         self.dialect = sniff(path, name, request)
         self.positions = find_columns(request.names, self.dialect.header, name)
+        self._encodings: dict[str, set[str]] = {column: set() for column in request.names}
         self.marks = {
             position: self._decimal_mark(column.name, position)
             for column, position in zip(request.columns, self.positions, strict=True)
@@ -60,7 +63,31 @@ class _TextFile:
         }
 
     def blocks(self) -> Iterator[_Block]:
-        """The rows below the header, in blocks that end between rows."""
+        """The rows of data, in blocks that end between rows."""
+        held: list[_Block] = []
+        for block in self._cut():
+            held.append(block)
+            if len(held) > 2:  # The last may be one row, or only blank ones.
+                yield held.pop(0)
+        if held:
+            data = self._without_total(b"".join(block.data for block in held))
+            yield _Block(data, held[0].start, 1.0)
+
+    def _without_total(self, data: bytes) -> bytes:
+        def labels(text: bytes) -> Iterator[str]:
+            with suppress(InputError):  # `load` reports what cannot be split, with its true line.
+                for _, fields in self._rows(_Block(text, 0, 1.0)):
+                    yield row_label(decode(field.encode("latin-1")) for field in fields)
+
+        end = len(data.rstrip(b" \t\r\n\x00\x1a" + self.dialect.delimiter.encode()))
+        start = max(data.rfind(b"\n", 0, end), data.rfind(b"\r", 0, end)) + 1
+        above, last = data[:start], next(labels(data[start:]), "")
+        whole_row = start and self._closed(data, start) == start
+        return (
+            above if whole_row and is_total(last, labels(above), self.name, self.request) else data
+        )
+
+    def _cut(self) -> Iterator[_Block]:
         held, start, skip = b"", self.dialect.start, self.dialect.start
         for chunk, done in chunks(self.path, self.name, self.dialect.encoding):
             held, skip = held + chunk[skip:], max(skip - len(chunk), 0)
@@ -162,18 +189,37 @@ class _TextFile:
             pa.array([row[i] for row in rows], pa.large_binary()) for i in range(len(positions))
         ]
 
+    def _saw(self, name: str | None, encoding: str) -> None:
+        """Note which encoding some ids that are not ASCII were read in."""
+        if name is None:
+            return
+        self._encodings[name].add(encoding)
+        if len(self._encodings[name]) > 1:
+            self.request.findings.assumed.add(
+                f"Ids in {name!r} of {self.name} are partly UTF-8, and the rest were read as "
+                "Windows-1252. A damaged id makes a group of its own. Save the file in one "
+                "encoding, or give it (--encoding)."
+            )
+        if encoding != "utf-8" and self.request.labels_matter:
+            self.request.findings.assumed.add(
+                f"Ids in {name!r} are not UTF-8, and were read as Windows-1252. If they look "
+                "wrong, or must match another file's, give the encoding (--encoding)."
+            )
+
+    def _checked(self, text: pa.Array, name: str | None) -> pa.Array:
+        """Pass on text that is valid UTF-8."""
+        if name is not None and text_buffers(text)[1].max(initial=0) > 127:
+            self._saw(name, "utf-8")
+        return text
+
     def _decoded(self, raw: pa.Array, name: str | None) -> pa.Array:
-        try:
-            return raw.cast(pa.large_string())
-        except pa.ArrowInvalid:
-            if name is not None and self.request.labels_matter:
-                self.request.findings.assumed.add(
-                    f"Ids in {name!r} are not UTF-8, and were read as Windows-1252. If they look "
-                    "wrong, or must match another file's, give the encoding (--encoding)."
-                )
+        with suppress(pa.ArrowInvalid):
+            return self._checked(raw.cast(pa.large_string()), name)
         coded = raw.dictionary_encode()
-        labels = pa.array(map(decode, coded.dictionary.to_pylist()), pa.large_string())
-        return labels.take(coded.indices)
+        labels = [(value, decode(value)) for value in coded.dictionary.to_pylist()]
+        for is_utf8 in {text.encode() == value for value, text in labels if not value.isascii()}:
+            self._saw(name, "utf-8" if is_utf8 else "cp1252")
+        return pa.array([text for _, text in labels], pa.large_string()).take(coded.indices)
 
     def _text(self, block: _Block, positions: Sequence[int]) -> list[pa.Array]:
         """Some columns of a block as text, null where a field is empty."""
@@ -210,7 +256,8 @@ class _TextFile:
         except pa.ArrowInvalid:
             return None
         columns = [whole(column) for column in table.columns]
-        ids = (array for array, role in zip(columns, roles, strict=True) if role is Role.ID)
+        named = zip(columns, self.request.columns, strict=True)
+        ids = (self._checked(array, name) for array, (name, role) in named if role is Role.ID)
         tidy = table.num_rows and all(map(_is_tidy, ids))
         return columns if tidy and not self._has_blank_rows(block, columns) else None
 
