@@ -69,7 +69,7 @@ def test_an_error_that_the_design_cannot_give_is_nan_with_a_note():
     assert np.isfinite([result[0].mu4, result[0].se["mu3"], result[1].se["mu4"]]).all()
     assert np.isnan([result[0].se["mu4"], result[0].tests["normality"].p_value]).all()
     assert "mu4" in message(result, "se_not_available", "group")
-    assert "only 4" in message(result, "few_groups")
+    assert "fewer than 100" in message(result, "few_groups")
     lone = fm.estimate_csr([1, 2, 4, 9], [0, 4], se=True)
     assert np.isnan(errors(lone)).all()
     assert "mu2" in message(lone, "se_not_available", "residual")

@@ -40,7 +40,7 @@ def test_the_printed_summary(wages):
 
 def test_the_summary_shows_errors_and_notes(wages):
     text = repr(fm.estimate(wages[:400], "lwage", "nr", se=True, covariates="exper"))
-    for words in ("(0.0", "p-value: normality", "Coefficients: intercept", "only 50 'nr' units"):
+    for words in ("(0.0", "p-value: normality", "Coefficients: intercept", "fewer than"):
         assert words in text
 
 

@@ -63,12 +63,11 @@ def _layout(rows: Sequence[Row]) -> _Layout:
                 ", ".join(sample)
             )
     lines = ["Jackknife standard errors are in parentheses."] if "mu2_se" in rows[0] else []
+    headings = [*map(words.label, by_columns(rows)), *["Outcome"] * ("y" in keys), "Level"]
     for message, samples in remarks.items():
         distinct = list(dict.fromkeys(samples))
-        lines.append(
-            message if len(distinct) == len(blocks) else f"{'; '.join(distinct)}: {message}"
-        )
-    headings = [*map(words.label, by_columns(rows)), *["Outcome"] * ("y" in keys), "Level"]
+        whose = f"{', '.join(headings[:-1])} = {'; '.join(distinct)}: "
+        lines.append(message if len(distinct) == len(blocks) else whose + message)
     titles = ["Units", *(_TITLES[name] for name in shown), *["Normality p"] * tested]
     return _Layout(headings, titles, list(blocks.values()), lines)
 
@@ -133,7 +132,7 @@ def latex(rows: Sequence[Row]) -> str:
     lines += [r"\bottomrule", r"\end{tabular}"]
     if table.remarks:
         notes = re.sub(r"(?<!\w)'(?=\S)", "`", _latex_text(" ".join(table.remarks)))
-        lines.append(rf"\par\smallskip{{\footnotesize {notes}\par}}")
+        lines.append(rf"\par\smallskip\noindent{{\footnotesize {notes}\par}}")
     return "\n".join(lines) + "\n"
 
 

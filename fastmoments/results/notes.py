@@ -108,8 +108,8 @@ def precision(levels: Sequence[Level]) -> Iterator[Note]:
         yield Note(
             "few_groups",
             outer.name,
-            f"The standard errors rest on only {outer.count} {outer.name!r} units. Intervals and "
-            "p-values are rough, above all for kurtosis.",
+            f"The standard errors rest on fewer than {FEW_GROUPS} {outer.name!r} units. Intervals "
+            "and p-values are rough, above all for kurtosis.",
         )
 
 
