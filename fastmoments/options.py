@@ -181,7 +181,8 @@ class Reading:
     def of(cls, missing: str, threads: int | None, keywords: Any) -> Reading:
         """Check a caller's arguments."""
         for name in keywords.keys() - ReadingKeywords.__annotations__.keys():
-            raise TypeError(f"unexpected keyword argument {name!r}")
+            hint = ". By-groups need estimate_table." if name in ("by", "min_count") else ""
+            raise TypeError(f"unexpected keyword argument {name!r}{hint}")
         return cls(missing, threads, **keywords)
 
     def __post_init__(self) -> None:

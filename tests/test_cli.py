@@ -118,6 +118,9 @@ def test_summarize_and_combine(command, wages, tmp_path):
         ("estimate --example wages --output no/a.json", 1, "folder that exists"),
         ("estimate --example wages --output a.xlsx", 1, "Cannot write"),
         ("estimate --example wages --plot figure", 1, "png"),
+        ("estimate a.csv --y lwage --levels educ nr", 2, "Join names with commas"),
+        ("estimate a.csv --y lwage --levels educ/nr", 1, "--levels a,b"),
+        ("estimate --example wages --output a.parquet --format csv", 1, "Leave out --format"),
         ("combine a.csv", 1, "Cannot read the summary"),
     ],
 )

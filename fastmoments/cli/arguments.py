@@ -80,6 +80,9 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
         }.items()
     }
     estimate, summarize, combine, _ = commands.values()
+    # argparse would list every flag above each error, and bury it.
+    estimate.usage = "%(prog)s FILE --y COLUMN --levels OUTER[,INNER] [options; see --help]"
+    summarize.usage = estimate.usage.replace("[options", "--output PATH [options")
 
     _add_rows(estimate)
     add = estimate.add_argument
@@ -105,10 +108,13 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
 def parse(argv: list[str] | None) -> argparse.Namespace:
     """Parse a command line. Bad usage exits with status 2."""
     parser, commands = build_parser()
-    arguments = parser.parse_args(argv)
+    arguments, extra = parser.parse_known_args(argv)
+    refuse = commands[arguments.command].error
+    if extra:
+        hint = "" if extra[0].startswith("-") else ". Join names with commas, as in --levels a,b"
+        refuse(f"unrecognized arguments: {' '.join(extra)}{hint}")
     if arguments.command not in ("estimate", "summarize"):
         return arguments
-    refuse = commands[arguments.command].error
     if bool(arguments.files) == bool(arguments.example):
         refuse("give either a FILE or --example wages")
     if arguments.example:

@@ -29,6 +29,8 @@ def _suffix(path: str | None) -> str:
 
 def output_format(arguments: Namespace) -> str:
     """The format that was asked for, or else the one that the file's name suggests."""
+    if arguments.format and _suffix(arguments.output) == ".parquet":
+        raise InputError(f"{arguments.output} would not be Parquet. Leave out --format.")
     if not arguments.format and _suffix(arguments.output) in _DATA:
         raise InputError(
             f"Cannot write {arguments.output}. Use one of {', '.join(_BY_SUFFIX)} or .txt."

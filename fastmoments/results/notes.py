@@ -8,7 +8,7 @@ from ..options import RESIDUAL, STATISTICS, Method, Model
 from .records import Level, Note
 
 WARNED = ("not_identified", "negative_variance", "impossible_moments")
-FEW_GROUPS = 100  # Below this, intervals cover clearly too seldom. See docs/accuracy.md.
+FEW_GROUPS = 100  # Below this, even a variance's interval is too short. See docs/accuracy.md.
 
 
 def _listed(words: Sequence[str]) -> str:

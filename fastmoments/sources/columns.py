@@ -130,6 +130,8 @@ def _not_found(name: str, available: Sequence[str], where: str) -> str:
     hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
     if "," in name:
         hint = " Give several columns as a list."
+    elif "/" in name and has_columns(name.split("/"), available):
+        hint = " List nested levels apart, as in ['a', 'b'] or --levels a,b."
     shown = ", ".join(repr(other[:40]) for other in available[:20])
     more = f" and {len(available) - 20} more" if len(available) > 20 else ""
     return f"There is no column {name!r} in {where}.{hint} Its columns are: {shown}{more}."
