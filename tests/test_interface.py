@@ -99,7 +99,7 @@ def test_members(name):
 @pytest.mark.parametrize("name", FLAGS)
 def test_flags(name):
     _, commands = build_parser()
-    assert set(re.findall(r"--[a-z-]+", commands[name].format_usage())) == flags(name)
+    assert set(re.findall(r"(?m)^  (--[a-z-]+)", commands[name].format_help())) == flags(name)
 
 
 def test_json_keys(command):
