@@ -20,7 +20,7 @@ from . import programs
 
 # A block holds at most about this many rows, cells, or units of any outer level.
 # They keep its scratch small, and are constants so that sums never depend on the threads.
-BLOCK_ROWS, BLOCK_CELLS, BLOCK_UNITS = 1 << 21, 1 << 18, 1 << 12
+BLOCK_ROWS, BLOCK_CELLS, BLOCK_UNITS = 1 << 21, 1 << 18, 1 << 11
 _NO_OFFSETS = read_only(np.zeros(0, np.int64))
 
 

@@ -17,23 +17,25 @@ from .compiling import helper, kernel
 from .lanes import (
     WIDTH,
     all_less,
+    assume,
     if_less,
     lane_numbers,
     lanes_of,
     load,
+    load_columns,
     prefetch,
+    prefetch_far,
     repeat,
     store,
-    store_rows,
+    store_columns,
     totals,
-    transpose,
 )
 
 SUM1, SUM2, SUM3, SUM4, COUNT, CENTRE, DROPPED = range(7)
 FIELDS = 8  # One spare, so that a cell is one cache line.
 OK, SOME_DROPPED, REFUSED = range(3)  # The last for a bad offset or an infinity.
 
-TILE = 256  # Cells that pass from one loop to the next inside the cache.
+TILE = 128  # Cells that pass from one loop to the next inside the cache.
 _SHORT = 16  # Cells of up to this many vectors are sorted by length.
 LINKS = TILE + _SHORT  # The length of the scratch array for that.
 _END = TILE
@@ -70,8 +72,8 @@ def _sum_tiny_cells(y: Numbers, offsets: Ints, i: Any, room: int, cells: Floats)
     prefetch(y, a + _AHEAD + 8)
     prefetch(y, a + _AHEAD + 16)
     n = lanes_of(b - a, c - b, d - c, e - d)
-    centre, y1, y2, y3 = transpose((load(y, a), load(y, b), load(y, c), load(y, d)))
-    y4, y5, y6, y7 = transpose((load(y, a + 4), load(y, b + 4), load(y, c + 4), load(y, d + 4)))
+    centre, y1, y2, y3 = load_columns(y, (a, b, c, d))
+    y4, y5, y6, y7 = load_columns(y, (a + 4, b + 4, c + 4, d + 4))
     s1 = if_less(1.0, n, y1 - centre, centre - centre)
     s2 = s1 * s1
     s3, s4 = s2 * s1, s2 * s2
@@ -80,8 +82,8 @@ def _sum_tiny_cells(y: Numbers, offsets: Ints, i: Any, room: int, cells: Floats)
     r1, r2, r3, r4 = _powers(if_less(6.0, n, y6 - centre, 0.0), if_less(7.0, n, y7 - centre, 0.0))
     s4 = (s4 + p4) + (q4 + r4)
     sums = ((s1 + p1) + (q1 + r1), (s2 + p2) + (q2 + r2), (s3 + p3) + (q3 + r3), s4)
-    store_rows(cells, (i, SUM1), transpose(sums))
-    store_rows(cells, (i, COUNT), transpose((n, centre, repeat(0.0), repeat(0.0))))
+    store_columns(cells, (i, SUM1), sums)
+    store_columns(cells, (i, COUNT), (n, centre, repeat(0.0), repeat(0.0)))
     return all_less(s4, inf)
 
 
@@ -103,14 +105,14 @@ def _sum_short_cells(y: Numbers, offsets: Ints, links: Ints, cells: Floats) -> b
             s1 = if_less(last_rows, n, load(y, start + whole) - centre, 0.0)
             s2 = s1 * s1
             s3, s4 = s2 * s1, s2 * s2
-            prefetch(y, ahead)
+            prefetch_far(y, ahead)
             row = 0
             while row < whole:
                 x = load(y, start + row) - centre
                 square = x * x
                 s1, s2, s3, s4 = s1 + x, s2 + square, s3 + square * x, s4 + square * square
                 row += WIDTH
-                prefetch(y, ahead + row)
+                prefetch_far(y, ahead + row)
             ahead += whole + WIDTH
             sums = totals(s1, s2, s3, s4)
             check += sums
@@ -121,7 +123,7 @@ def _sum_short_cells(y: Numbers, offsets: Ints, links: Ints, cells: Floats) -> b
 
 
 @helper
-def _sum_cell(y: Numbers, start: int, stop: int, cells: Floats, at: int) -> bool:
+def _sum_cell(y: Numbers, start: int, stop: int, cells: Floats, at: Any) -> bool:
     """Sum one cell of any length, passing over NaN. Return False at an infinity."""
     rows = stop - start
     while start < stop and y[start] != y[start]:
@@ -171,32 +173,36 @@ def sum_cells(y: Numbers, offsets: Ints, links: Ints, cells: Floats) -> int:
     Each offset is checked before it indexes anything. `links` is scratch: lists
     of a tile's short cells, one for each length, whose heads are at its end.
     """
+    assume(cells.shape[1] == FIELDS)
     status = OK
     room = len(y) - _SHORT * WIDTH  # A last vector reads past its cell.
     for first in range(0, len(offsets) - 1, TILE):
         bounds, tile = offsets[first : first + TILE + 1], cells[first:]
         for length in range(_SHORT):
             links[TILE + length] = _END
-        sorting, done = True, np.int64(0)
+        again, done = False, np.int64(0)
         while done + WIDTH < len(bounds) and _sum_tiny_cells(y, bounds, done, room, tile):
             done += WIDTH
-        while True:  # A second time only for cells that turn out not to be finite.
-            for i in range(done, len(bounds) - 1):
-                start, stop = bounds[i], bounds[i + 1]
+        # Among long cells, leaving the short ones for later would break the stream of rows.
+        mostly_short = bounds[len(bounds) - 1] - bounds[0] < _SHORT * WIDTH * len(bounds)
+        sorted_below = np.uint64(room if mostly_short and room > 0 else 0)
+        while True:  # Again only for cells that turn out not to be finite.
+            for i in range(np.uint64(done), np.uint64(len(bounds) - 1)):
+                start, stop = bounds[i], bounds[i + np.uint64(1)]
                 vectors = np.uint64(stop - start - 1) // np.uint64(WIDTH)
-                if vectors < np.uint64(_SHORT) and 0 <= start < room and sorting:
+                if vectors < np.uint64(_SHORT) and np.uint64(start) < sorted_below:
                     head = np.uint64(TILE) + vectors
                     links[i], links[head] = links[head], i
-                    prefetch(tile, i * FIELDS)
-                elif not sorting and tile[i, SUM4] < inf:
+                    prefetch(tile, np.int64(i) * FIELDS)
+                elif again and tile[i, SUM4] < inf:
                     continue
                 elif not (0 <= start <= stop <= len(y) and _sum_cell(y, start, stop, tile, i)):
                     return REFUSED
                 elif tile[i, DROPPED]:
                     status = SOME_DROPPED
-            if not sorting or _sum_short_cells(y, bounds, links, tile):
+            if again or _sum_short_cells(y, bounds, links, tile):
                 break
-            sorting = False
+            again, sorted_below = True, np.uint64(0)
     return status
 
 

@@ -30,8 +30,8 @@ _BLOCK = types.UniTuple(_LANES, WIDTH)
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
-def _pack(builder: Any, values: list[Any]) -> Any:
-    vector = ir.Constant(ir.VectorType(values[0].type, WIDTH), ir.Undefined)
+def _pack(builder: Any, values: list[Any], count: int = WIDTH) -> Any:
+    vector = ir.Constant(ir.VectorType(values[0].type, count), ir.Undefined)
     for lane, value in enumerate(values):
         vector = builder.insert_element(vector, value, _INT(lane))
     return vector
@@ -59,20 +59,26 @@ def _address(
     return cgutils.get_item_pointer(context, builder, kind, view, indices, boundscheck=checked)
 
 
-def _load(context: Any, builder: Any, kind: Any, array: Any, at: Any, down: int = 0) -> Any:
+def _read(
+    context: Any, builder: Any, kind: Any, array: Any, at: Any, across: int, down: int, count: int
+) -> Any:
+    """Some consecutive elements, as a vector of their own type."""
     if context.enable_boundscheck or kind.layout != "C":
-        places = (_address(context, builder, kind, array, at, lane, down) for lane in range(WIDTH))
-        vector = _pack(builder, [builder.load(place, align=1) for place in places])
-    else:
-        place = _address(context, builder, kind, array, at, 0, down)
-        pointer = ir.VectorType(context.get_data_type(kind.dtype), WIDTH).as_pointer()
-        vector = builder.load(builder.bitcast(place, pointer), align=1)
+        moves = range(across, across + count)
+        places = (_address(context, builder, kind, array, at, move, down) for move in moves)
+        return _pack(builder, [builder.load(place, align=1) for place in places], count)
+    place = _address(context, builder, kind, array, at, across, down)
+    pointer = ir.VectorType(context.get_data_type(kind.dtype), count).as_pointer()
+    return builder.load(builder.bitcast(place, pointer), align=1)
+
+
+def _as_lanes(builder: Any, kind: Any, vector: Any) -> Any:
     if isinstance(kind.dtype, types.Integer):
         return (builder.sitofp if kind.dtype.signed else builder.uitofp)(vector, _VECTOR)
     return builder.fpext(vector, _VECTOR) if kind.dtype == types.float32 else vector
 
 
-def _store(
+def _write(
     context: Any, builder: Any, kind: Any, array: Any, at: Any, vector: Any, down: int = 0
 ) -> None:
     if context.enable_boundscheck:
@@ -83,7 +89,7 @@ def _store(
 
 def _pick(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
     """Some lanes of `a` (0 to 3) and `b` (4 to 7)."""
-    return builder.shuffle_vector(a, b, ir.VectorType(_INT, WIDTH)(lanes))
+    return builder.shuffle_vector(a, b, ir.VectorType(_INT, len(lanes))(lanes))
 
 
 def _weave(builder: Any, a: Any, b: Any) -> list[Any]:
@@ -124,7 +130,8 @@ def load(_: Any, array: Any, at: Any) -> Any:
     """Read four numbers of any type along the last axis, from `array[at]` on."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _load(context, builder, array, *values)
+        vector = _read(context, builder, array, values[0], values[1], 0, 0, WIDTH)
+        return _as_lanes(builder, array, vector)
 
     return _LANES(array, at), generate
 
@@ -134,22 +141,48 @@ def store(_: Any, array: Any, at: Any, lanes: Any) -> Any:
     """Write four values into a contiguous float64 array, from `array[at]` on."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        _store(context, builder, array, *values)
+        _write(context, builder, array, *values)
 
     return types.none(array, at, lanes), generate
 
 
 @intrinsic
-def load_rows(_: Any, matrix: Any, at: Any) -> Any:
-    """Read the four rows of the square block whose corner is `matrix[at]`."""
+def load_columns(_: Any, array: Any, at: Any) -> Any:
+    """Read the columns of a square block: a matrix's from `at` on, or a vector's four rows `at`.
+
+    Half rows are joined as they load, which spares the slowest shuffles.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        rows = [
-            _load(context, builder, matrix, values[0], values[1], down) for down in range(WIDTH)
-        ]
-        return context.make_tuple(builder, _BLOCK, rows)
+        if array.ndim == 1:
+            rows = [(start, 0) for start in cgutils.unpack_tuple(builder, values[1])]
+        else:
+            rows = [(values[1], down) for down in range(WIDTH)]
+        columns = []
+        for across in 0, 2:
+            a, b, c, d = (
+                _read(context, builder, array, values[0], start, across, down, 2)
+                for start, down in rows
+            )
+            joined = (_pick(builder, *pair, [0, 1, 2, 3]) for pair in ((a, c), (b, d)))
+            columns += _weave(builder, *(_as_lanes(builder, array, half) for half in joined))
+        return context.make_tuple(builder, _BLOCK, columns)
 
-    return _BLOCK(matrix, at), generate
+    return _BLOCK(array, at), generate
+
+
+@intrinsic
+def store_columns(_: Any, matrix: Any, at: Any, columns: Any) -> Any:
+    """Write four columns as the square block whose corner is `matrix[at]`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        a, b, c, d = cgutils.unpack_tuple(builder, values[2])
+        pairs = list(zip(_weave(builder, a, b), _weave(builder, c, d), strict=True))
+        for down in range(WIDTH):
+            row = _pick(builder, *pairs[down % 2], [0, 1, 4, 5] if down < 2 else [2, 3, 6, 7])
+            _write(context, builder, matrix, values[0], values[1], row, down)
+
+    return types.none(matrix, at, columns), generate
 
 
 @intrinsic
@@ -158,37 +191,35 @@ def store_rows(_: Any, matrix: Any, at: Any, rows: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         for down, row in enumerate(cgutils.unpack_tuple(builder, values[2])):
-            _store(context, builder, matrix, values[0], values[1], row, down)
+            _write(context, builder, matrix, values[0], values[1], row, down)
 
     return types.none(matrix, at, rows), generate
 
 
-@intrinsic
-def transpose(_: Any, block: Any) -> Any:
-    """Turn four rows into four columns."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        a, b, c, d = cgutils.unpack_tuple(builder, values[0])
-        vectors = []
-        for half in [0, 1, 4, 5], [2, 3, 6, 7]:
-            vectors += _weave(builder, _pick(builder, a, c, half), _pick(builder, b, d, half))
-        return context.make_tuple(builder, _BLOCK, vectors)
-
-    return _BLOCK(block), generate
-
-
-@intrinsic
-def prefetch(_: Any, array: Any, position: Any) -> Any:
-    """Start fetching a contiguous array's flat `position`. Out of bounds is harmless."""
-
+def _prefetcher(locality: int) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        data = context.make_array(array)(context, builder, values[0]).data
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
         address = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
         shape = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
         function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
-        builder.call(function, [address, _INT(0), _INT(3), _INT(1)])
+        builder.call(function, [address, _INT(0), _INT(locality), _INT(1)])
 
-    return types.none(array, types.intp), generate
+    return intrinsic(lambda _, array, position: (types.none(array, types.intp), generate))
+
+
+# Start fetching a contiguous array's flat position. Out of bounds is harmless. What is
+# needed only much later stops at the second cache, and so evicts nothing from the first.
+prefetch, prefetch_far = _prefetcher(3), _prefetcher(2)
+
+
+@intrinsic
+def assume(_: Any, fact: Any) -> Any:
+    """Tell the compiler a fact. Knowing the length of a row spares it a product for each index."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.assume(values[0])
+
+    return types.none(types.boolean), generate
 
 
 @intrinsic

@@ -34,7 +34,8 @@ def clear(sums: Floats, at: int) -> None:
 
 
 @helper
-def _copy(sums: Floats, at: int, rows: Floats, i: int) -> None:
+def copy_row(sums: Floats, at: int, rows: Floats, i: int) -> None:
+    """Overwrite row `at` with `rows[i]`."""
     for column in range(0, sums.shape[1], WIDTH):
         store(sums, (at, column), load(rows, (i, column)))
 
@@ -83,7 +84,7 @@ def absorb(
         if source[j, MEMBERS] > 0.0:
             _add(sums, at + 1, source, j, extremes, by_size)
         if leads:
-            _copy(sums, at, rows, i)
+            copy_row(sums, at, rows, i)
 
 
 @kernel
@@ -104,11 +105,11 @@ def merge_all_but_each(
     subtraction when one run dominates. `pairs` needs a spare pair at its end.
     """
     count = len(rows) // step
-    _copy(pairs, 0, others, 0)
-    _copy(pairs, 1, others, 1)
+    copy_row(pairs, 0, others, 0)
+    copy_row(pairs, 1, others, 1)
     for p in range(1, count):
-        _copy(pairs, 2 * p, pairs, 2 * p - 2)
-        _copy(pairs, 2 * p + 1, pairs, 2 * p - 1)
+        copy_row(pairs, 2 * p, pairs, 2 * p - 2)
+        copy_row(pairs, 2 * p + 1, pairs, 2 * p - 1)
         absorb(pairs, 2 * p, rows, (p - 1) * step, p * step, extremes, by_size)
     after = 2 * count
     clear(pairs, after)

@@ -11,20 +11,20 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats, Ints, Numbers
-from .cells import CENTRE, COUNT, REFUSED, SUM1, TILE, sum_cells
+from .cells import CENTRE, COUNT, FIELDS, REFUSED, SUM1, TILE, sum_cells
 from .compiling import helper, kernel, section, smaller
 from .lanes import (
     WIDTH,
+    assume,
     if_less,
     lane_numbers,
     largest,
-    load_rows,
+    load_columns,
     repeat,
     store,
     totals,
-    transpose,
 )
-from .merging import MEMBERS, OBSERVATIONS, absorb, clear
+from .merging import MEMBERS, OBSERVATIONS, absorb, clear, copy_row
 
 # As (quantity, power). M2 to M4 are sums of powers of deviations from the cell's mean.
 CELL_COLUMNS = (
@@ -39,7 +39,7 @@ _EXTREMES: Any = np.int64(2)  # A plain 2 would compile a copy of `absorb` for t
 @helper
 def _sizes(cells: Floats, i: int, left: Any) -> tuple[Any, Any, Any]:
     """Four cells' counts, the reciprocals, and their centres. A lane with none `left` is empty."""
-    n, centres, _, _ = transpose(load_rows(cells, (i, COUNT)))
+    n, centres, _, _ = load_columns(cells, (i, COUNT))
     n = if_less(0.0, left, n, 0.0)
     return n, if_less(0.0, n, 1.0 / n, 0.0), centres
 
@@ -62,7 +62,7 @@ def _sum_members(
         n, inverse, centres = coming
         left -= WIDTH
         coming = _sizes(cells, smaller(i + WIDTH, stop), left)  # The division needs a head start.
-        s1, s2, s3, s4 = transpose(load_rows(cells, (i, SUM1)))
+        s1, s2, s3, s4 = load_columns(cells, (i, SUM1))
         mean = s1 * inverse
         excess = s1 * mean
         spread = if_less(0.0, n, s2 - excess, 0.0)
@@ -83,7 +83,7 @@ def _sum_members(
     for i in range(start, stop if sized else start, WIDTH):
         n, inverse, centres = _sizes(cells, i, left)
         left -= WIDTH
-        s1, _, _, _ = transpose(load_rows(cells, (i, SUM1)))
+        s1, _, _, _ = load_columns(cells, (i, SUM1))
         x = if_less(0.0, n, (centres - centre) + s1 * inverse, 0.0)
         xx, nx, nn = x * x, n * x, n * n
         nxx, nnn = nx * x, nn * n
@@ -130,7 +130,9 @@ def _add_cells(
             if not settled and pull * pull > 0.95 * weight * pairs[row, OBSERVATIONS + 2]:
                 centre, settled = centre + pull / weight, True
                 continue
-        if not fresh:
+        if by_size and pairs[row, MEMBERS] > 1.0 and pairs[at + 1, MEMBERS] == 0.0:
+            copy_row(pairs, at + 1, pairs, row)
+        elif not fresh:
             absorb(pairs, at, pairs, row, row + 1, _EXTREMES, by_size)
         start, end, settled = end, stop, False
 
@@ -152,6 +154,8 @@ def sum_parents(
     `cells` holds them already. Either way `cells` needs `WIDTH` spare cells at
     its end, and `pairs` a spare row. Returns False if `sum_cells` refuses.
     """
+    assume(cells.shape[1] == FIELDS)
+    assume(pairs.shape[1] == _INVERSE_SMALLEST + 1)
     last = bounds[len(bounds) - 1]
     base, ready = 0, bounds[0]
     for p in range(len(bounds) - 1):

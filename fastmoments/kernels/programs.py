@@ -6,14 +6,14 @@ from ..arrays import Floats, Ints
 from .compiling import kernel, smaller
 from .lanes import (
     WIDTH,
+    assume,
     if_less,
     load,
-    load_rows,
+    load_columns,
     repeat,
     square_root,
     store,
     store_rows,
-    transpose,
 )
 
 FUSED, MULTIPLY, SCALE, CONSTANT, DIVIDE, ROOT, MAXIMUM, EXCEEDS, IF_POSITIVE = range(9)
@@ -30,13 +30,14 @@ def run_program(
     the outputs. `code[step]` is (operation, target, a, b, c), and `factors[step]`
     is (f, g). `FUSED` computes f a b + g c. `out` is padded to whole lanes both ways.
     """
+    assume(registers.shape[1] == DEPTH)
     inputs = rows.shape[1] - skip
     for first in range(0, len(rows), DEPTH):
         count = smaller(DEPTH, len(rows) - first)
         for i in range(0, count, WIDTH):
             if i + WIDTH <= count:
                 for j in range(0, inputs, WIDTH):
-                    store_rows(registers, (j, i), transpose(load_rows(rows, (first + i, skip + j))))
+                    store_rows(registers, (j, i), load_columns(rows, (first + i, skip + j)))
             else:
                 for k in range(i, count):
                     for j in range(inputs):
@@ -73,4 +74,4 @@ def run_program(
                     store(registers, (target, i), value)
         for i in range(0, count, WIDTH):
             for j in range(0, out.shape[1], WIDTH):
-                store_rows(out, (first + i, j), transpose(load_rows(registers, (inputs + j, i))))
+                store_rows(out, (first + i, j), load_columns(registers, (inputs + j, i)))
