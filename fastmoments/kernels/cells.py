@@ -212,7 +212,7 @@ def add_rows(y: Floats, codes: Ints, stored: Floats) -> bool:
     any_dropped = False
     for i in range(len(y)):
         if i + 32 < len(y):
-            prefetch(stored, codes[i + 32] * FIELDS)
+            prefetch_far(stored, codes[i + 32] * FIELDS)
         at, value = np.uint64(codes[i]), y[i]
         if value != value:
             stored[at, DROPPED] += 1.0
@@ -239,7 +239,7 @@ def add_cells(parts: Floats, codes: Ints, stored: Floats) -> bool:
     any_dropped = False
     for i in range(len(parts)):
         if i + 16 < len(parts):
-            prefetch(stored, codes[i + 16] * FIELDS)
+            prefetch_far(stored, codes[i + 16] * FIELDS)
         at = codes[i]
         n, m = stored[at, COUNT], parts[i, COUNT]
         dropped = stored[at, DROPPED] + parts[i, DROPPED]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Ints, Numbers, Words
 from .compiling import helper, kernel, smaller
-from .lanes import prefetch
+from .lanes import prefetch, prefetch_far
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 _HALF, _ONE = np.uint64(32), np.uint64(1)
@@ -78,8 +78,8 @@ def _number(
                 mixed ^= mixed >> _HALF
             home = np.int64((mixed * _ODD) >> np.uint64(shift))
             codes[np.uint64(ahead)] = home
-            prefetch(slots, home * (words + 1))
-            prefetch(slots, home * (words + 1) + 2 * words + 1)
+            prefetch_far(slots, home * (words + 1))
+            prefetch_far(slots, home * (words + 1) + 2 * words + 1)
         if ahead - _AHEAD < start:
             continue
         i = np.uint64(ahead - _AHEAD)

@@ -207,8 +207,8 @@ def _prefetcher(locality: int) -> Any:
     return intrinsic(lambda _, array, position: (types.none(array, types.intp), generate))
 
 
-# Start fetching a contiguous array's flat position. Out of bounds is harmless. What is
-# needed only much later stops at the second cache, and so evicts nothing from the first.
+# Start fetching a contiguous array's flat position. Out of bounds is harmless. The far
+# one stops at the second cache, which spares the first and can await more lines at once.
 prefetch, prefetch_far = _prefetcher(3), _prefetcher(2)
 
 
