@@ -32,14 +32,17 @@ class Run(NamedTuple):
         return max(full // 500, 200) if self.tiny else full
 
     def race(self, calls: Mapping[str, Call], rounds: int = 11) -> dict[str, float]:
-        """Each call's best time. They take turns, so that a noisy spell hits all alike."""
+        """Each call's best time. They take turns, so that a noisy spell hits all alike.
+
+        A turn has two calls or more, since the first finds caches and free memory cold.
+        """
         best = dict.fromkeys(calls, float("inf"))
         for _ in range(1 if self.tiny else rounds):
             for name, call in calls.items():
-                spent = 0.0
-                while spent < (1e-9 if self.tiny else 0.3):
-                    spent += (took := seconds(call))
-                    best[name] = min(best[name], took)
+                turn = [seconds(call)]
+                while not self.tiny and (len(turn) < 2 or sum(turn) < 0.3):
+                    turn.append(seconds(call))
+                best[name] = min(best[name], *turn)
         return best
 
     def publish(self, page: str, section: str, text: str) -> None:

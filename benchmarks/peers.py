@@ -19,7 +19,7 @@ import pyarrow as pa
 from harness import THREADS, Call
 
 import fastmoments as fm
-from fastmoments.kernels.lanes import prefetch
+from fastmoments.kernels.lanes import largest, load, prefetch, repeat, totals
 
 os.environ["POLARS_MAX_THREADS"] = str(THREADS)
 _POOL = ThreadPoolExecutor(THREADS)
@@ -60,13 +60,15 @@ def _read(values: Any) -> Any:
 
 @numba.njit(nogil=True, fastmath=True)
 def _read_ahead(values: Any) -> Any:
-    total, whole = values[0] * 0, len(values) // 64 * 64
-    for start in range(0, whole, 64):
-        for line in range(0, 64, 8):
-            prefetch(values, start + 512 + line)
-        for i in range(64):
-            total += values[np.uint64(start + i)]
-    return total + values[whole:].sum()
+    a = b = c = d = repeat(0.0)
+    whole = len(values) // 16 * 16
+    for i in range(0, whole, 16):
+        prefetch(values, i + 512)
+        prefetch(values, i + 520)
+        a, b = a + load(values, i), b + load(values, i + 4)
+        c, d = c + load(values, i + 8), d + load(values, i + 12)
+    total = (a + b) + (c + d)
+    return largest(totals(total, total, total, total)) + values[whole:].sum()
 
 
 def limits(*arrays: Any) -> list[Call]:
