@@ -23,6 +23,7 @@ from harness import THREADS, Call, Run, duration, seconds
 import fastmoments as fm
 
 OURS = "fastmoments"
+_MANY = 41  # Rounds for quick calls, enough to outlast a busy spell on a shared machine.
 
 
 class Finding(NamedTuple):
@@ -94,7 +95,12 @@ def csr(run: Run) -> Iterator[Finding]:
         ("sizes 3 to 7", 10_000_000, (3, 7), 3),
     ]:
         panel, case = _panel(run.size(groups), sizes), f"CSR, 50M rows, {name}"
-        arrays, libraries = (panel.y, *panel.offsets), {}
+        arrays = (panel.y, *panel.offsets)
+        ours = partial(fm.estimate_csr, *arrays)
+        peers.check(peers.scalar_loop(*arrays), ours())
+        times = run.race({OURS: ours, **_limit(panel)}, _MANY)
+        limit = {"the limit": min(times["plain"], times["ahead"])}
+        yield _costs(case, times | limit, "the limit", target)
         if sizes == (3, 37):
             rows = panel.to_arrow()
             libraries = {
@@ -103,14 +109,7 @@ def csr(run: Run) -> Iterator[Finding]:
                 "DuckDB": peers.duckdb_peers(rows),
                 "cmomy": peers.cmomy_peers(*arrays),
             }
-        peers.check(peers.scalar_loop(*arrays), fm.estimate_csr(*arrays))
-        times = run.race(
-            {**_entrants(partial(fm.estimate_csr, *arrays), libraries), **_limit(panel)}
-        )
-        times["the limit"] = min(times.pop("plain"), times.pop("ahead"))
-        yield _costs(case, times, "the limit", target)
-        if libraries:
-            yield _beats(case, times, 10)
+            yield _beats(case, run.race(_entrants(ours, libraries), rounds=7) | limit, 10)
 
 
 def three_levels(run: Run) -> Iterator[Finding]:
@@ -122,7 +121,7 @@ def three_levels(run: Run) -> Iterator[Finding]:
             for o in (panel.offsets, panel.offsets[1])
         )
         np.testing.assert_allclose(three()["residual"].mu4, two()["residual"].mu4, rtol=1e-9)
-        times = run.race({OURS: three, "two levels": two})
+        times = run.race({OURS: three, "two levels": two}, _MANY)
         yield _costs(f"CSR, 50M rows, three levels, `{weighting}`", times, "two levels", 2)
 
 
@@ -132,7 +131,7 @@ def one_large_group(run: Run) -> Iterator[Finding]:
     panel = _panel(groups + 1, [180 * groups, *[20] * groups])
     call = partial(fm.estimate_csr, panel.y, panel.offsets)
     assert call() == call(threads=1)
-    times = run.race({OURS: call, "one thread": partial(call, threads=1)})
+    times = run.race({OURS: call, "one thread": partial(call, threads=1)}, _MANY)
     before = time.process_time()
     wall = sum(seconds(call) for _ in range(20))
     busy = f"{(time.process_time() - before) / wall:.2f} of {THREADS} cores busy"
