@@ -96,8 +96,9 @@ def figure(rows: Sequence[Row], confidence: float = 0.95) -> Any:
     if "mu2_se" in rows[0]:
         handles += line[0].plot([], [], "|", color="0.2", markersize=11)
         names.append(f"{100 * confidence:g}% interval")
-    result.legend(
-        handles, names, loc="outside lower center", ncols=min(len(names), 6), frameon=False
-    )
+    layout = {"loc": "outside lower center", "ncols": min(len(names), 6), "frameon": False}
+    legend = result.legend(handles, [""] * len(names), **layout)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set_text(name)  # Given at once, older matplotlib drops a name that starts with _.
     result._repr_png_ = partial(_as_png, result)  # Notebooks show it even without pyplot.
     return result
