@@ -11,6 +11,7 @@ import pytest
 from helpers import assert_same, message, schools
 
 import fastmoments as fm
+from fastmoments.grouping.keys import runs
 from fastmoments.kernels.keys import number_keys
 
 DAY = datetime.date(2020, 1, 1)
@@ -155,3 +156,16 @@ def test_reversed_levels():
     assert np.isfinite(result["residual"].mu2)
     with pytest.raises(fm.InputError, match="looks reversed"):
         fm.estimate(table.append_column("pupil", [np.arange(len(table))]), "y", ["pupil", "school"])
+
+
+@pytest.mark.parametrize("rows", [1, 64, 65, 66, 129, 1000])
+@pytest.mark.parametrize("rate", [0, 0.05, 0.5, 1])
+@pytest.mark.parametrize("columns", [1, 2])
+def test_runs_of_equal_ids(rows, rate, columns):
+    ids = (np.random.default_rng(rows).random((columns, 1, rows)) < rate).cumsum(2, np.uint64)
+    starts = [0, *np.flatnonzero(np.diff(ids).any(axis=(0, 1))) + 1]
+    for most in len(starts), rows + 100:
+        bounds, keys = runs(list(ids), most)
+        assert bounds.tolist() == [*starts, rows]
+        np.testing.assert_array_equal(keys, ids[..., starts])
+    assert runs(list(ids), len(starts) - 1) is None

@@ -121,7 +121,7 @@ class Program:
             factors[instruction, 0] = parameters[parameter]
         out = aligned((whole_lanes(len(rows)), whole_lanes(self.outputs)), np.empty)
         registers = aligned((self.registers, op.DEPTH))
-        op.run_program(self.code, factors, rows, self.skip, registers, out)
+        op.run_program(self.code, factors, rows.ravel(), rows.shape[1], self.skip, registers, out)
         return out[: len(rows)]
 
 

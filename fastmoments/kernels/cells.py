@@ -174,35 +174,34 @@ def sum_cells(y: Numbers, offsets: Ints, links: Ints, cells: Floats) -> int:
     of a tile's short cells, one for each length, whose heads are at its end.
     """
     assume(cells.shape[1] == FIELDS)
-    status = OK
+    status, first = OK, 0
     room = len(y) - _SHORT * WIDTH  # A last vector reads past its cell.
-    for first in range(0, len(offsets) - 1, TILE):
+    again = False  # A tile is taken twice if short cells turn out not to be finite.
+    while first < len(offsets) - 1:
         bounds, tile = offsets[first : first + TILE + 1], cells[first:]
         for length in range(_SHORT):
             links[TILE + length] = _END
-        again, done = False, np.int64(0)
+        done = np.int64(0)
         while done + WIDTH < len(bounds) and _sum_tiny_cells(y, bounds, done, room, tile):
             done += WIDTH
         # Among long cells, leaving the short ones for later would break the stream of rows.
         mostly_short = bounds[len(bounds) - 1] - bounds[0] < _SHORT * WIDTH * len(bounds)
-        sorted_below = np.uint64(room if mostly_short and room > 0 else 0)
-        while True:  # Again only for cells that turn out not to be finite.
-            for i in range(np.uint64(done), np.uint64(len(bounds) - 1)):
-                start, stop = bounds[i], bounds[i + np.uint64(1)]
-                vectors = np.uint64(stop - start - 1) // np.uint64(WIDTH)
-                if vectors < np.uint64(_SHORT) and np.uint64(start) < sorted_below:
-                    head = np.uint64(TILE) + vectors
-                    links[i], links[head] = links[head], i
-                    prefetch(tile, np.int64(i) * FIELDS)
-                elif again and tile[i, SUM4] < inf:
-                    continue
-                elif not (0 <= start <= stop <= len(y) and _sum_cell(y, start, stop, tile, i)):
-                    return REFUSED
-                elif tile[i, DROPPED]:
-                    status = SOME_DROPPED
-            if again or _sum_short_cells(y, bounds, links, tile):
-                break
-            again, sorted_below = True, np.uint64(0)
+        sorted_below = np.uint64(room if mostly_short and room > 0 and not again else 0)
+        for i in range(np.uint64(done), np.uint64(len(bounds) - 1)):
+            start, stop = bounds[i], bounds[i + np.uint64(1)]
+            vectors = np.uint64(stop - start - 1) // np.uint64(WIDTH)
+            if vectors < np.uint64(_SHORT) and np.uint64(start) < sorted_below:
+                head = np.uint64(TILE) + vectors
+                links[i], links[head] = links[head], i
+                prefetch(tile, np.int64(i) * FIELDS)
+            elif again and tile[i, SUM4] < inf:
+                continue
+            elif not (0 <= start <= stop <= len(y) and _sum_cell(y, start, stop, tile, i)):
+                return REFUSED
+            elif tile[i, DROPPED]:
+                status = SOME_DROPPED
+        again = not _sum_short_cells(y, bounds, links, tile)
+        first += 0 if again else TILE
     return status
 
 

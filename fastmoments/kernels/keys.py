@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Ints, Numbers, Words
-from .compiling import helper, kernel, smaller
-from .lanes import prefetch, prefetch_far
+from .compiling import helper, kernel
+from .lanes import SPAN, differences, lowest_bit, prefetch_far
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 _HALF, _ONE = np.uint64(32), np.uint64(1)
-_LINE, _STRETCH = np.uint64(8), np.uint64(2048)  # Keys in a cache line, and in half the cache.
 _AHEAD = 32
 
 
@@ -33,29 +32,29 @@ def pack_text(offsets: Ints, at_any_byte: Words, longest: int, words: Words) -> 
 
 
 @kernel
-def find_runs(word: Words, breaks: Numbers, starts: Ints, values: Words) -> Any:
+def find_runs(word: Words, breaks: Numbers, starts: Ints, values: Words) -> int:
     """Overwrite `starts` and `values` with those of the runs of `word`; return how many.
 
     A run also ends where `breaks` is true, unless that is empty. The search stops
-    when `starts` is full. It has no branch on the data to mispredict.
+    when `starts` is full.
     """
-    count = row = np.uint64(0)
-    last, length, room = ~word[0], np.uint64(len(word)), np.uint64(len(starts))
-    while row < length and count < room:
-        filled, stop = count, smaller(length, row + smaller(room - count, _STRETCH))
-        while row + _LINE <= stop and not len(breaks):
-            prefetch(word, np.int64(row) + 512)
-            for _ in range(8):
-                key, starts[count] = word[row], row
-                count, last, row = count + np.uint64(key != last), key, row + _ONE
-        while row < stop:
-            key, starts[count] = word[row], row
-            count += np.uint64((key != last) | (len(breaks) > 0 and breaks[row]))
-            last, row = key, row + _ONE
-        while filled < count:
-            values[filled] = word[np.uint64(starts[filled])]
-            filled += _ONE
-    return np.int64(count)
+    count = row = 0
+    while row < len(word) and count < len(starts):
+        if row > 0 and row + SPAN <= len(word) and count + SPAN <= len(starts):
+            for line in range(0, SPAN, 8):
+                prefetch_far(word, row + line + 1024)
+            found, step = differences(word, row, row - 1), SPAN
+            if len(breaks):
+                found |= differences(breaks, row, None)
+        else:
+            ends = row == 0 or word[row] != word[row - 1] or (len(breaks) > 0 and breaks[row])
+            found, step = np.uint64(ends), 1
+        while found:
+            start = np.uint64(row) + lowest_bit(found)
+            starts[np.uint64(count)], values[np.uint64(count)] = start, word[start]
+            count, found = count + 1, found & (found - _ONE)
+        row += step
+    return count
 
 
 @helper

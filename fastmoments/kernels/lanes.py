@@ -17,6 +17,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 4
+SPAN = 64  # Integers that are compared at once, one to a bit.
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INT = ir.IntType(32)
 
@@ -194,6 +195,31 @@ def store_rows(_: Any, matrix: Any, at: Any, rows: Any) -> Any:
             _write(context, builder, matrix, values[0], values[1], row, down)
 
     return types.none(matrix, at, rows), generate
+
+
+@intrinsic
+def differences(_: Any, array: Any, at: Any, other: Any) -> Any:
+    """Bit `i` says whether `array[at + i]` differs from `array[other + i]`, or for None from 0."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def span(start: Any) -> Any:
+            return _read(context, builder, array, values[0], start, 0, 0, SPAN)
+
+        a = span(values[1])
+        b = a.type(None) if other == types.none else span(values[2])
+        return builder.bitcast(builder.icmp_unsigned("!=", a, b), ir.IntType(SPAN))
+
+    return types.uint64(array, at, other), generate
+
+
+@intrinsic
+def lowest_bit(_: Any, word: Any) -> Any:
+    """The position of the lowest bit that is set."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], cgutils.false_bit)
+
+    return word(word), generate
 
 
 def _prefetcher(locality: int) -> Any:

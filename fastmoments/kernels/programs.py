@@ -22,26 +22,26 @@ DEPTH = 32  # Rows that each instruction handles before the next one is decoded.
 
 @kernel
 def run_program(
-    code: Ints, factors: Floats, rows: Floats, skip: int, registers: Floats, out: Floats
+    code: Ints, factors: Floats, flat: Floats, width: int, skip: int, registers: Floats, out: Floats
 ) -> None:
-    """Overwrite each `out[i]` with a program's results for `rows[i, skip:]`.
+    """Overwrite each `out[i]` with a program's results for row `i` of `flat`, from `skip` on.
 
     `registers`, shaped (registers, DEPTH), starts with the inputs, followed by
     the outputs. `code[step]` is (operation, target, a, b, c), and `factors[step]`
     is (f, g). `FUSED` computes f a b + g c. `out` is padded to whole lanes both ways.
     """
     assume(registers.shape[1] == DEPTH)
-    inputs = rows.shape[1] - skip
-    for first in range(0, len(rows), DEPTH):
-        count = smaller(DEPTH, len(rows) - first)
+    inputs, rows = width - skip, len(flat) // width
+    for first in range(0, rows, DEPTH):
+        count = smaller(DEPTH, rows - first)
         for i in range(0, count, WIDTH):
-            if i + WIDTH <= count:
-                for j in range(0, inputs, WIDTH):
-                    store_rows(registers, (j, i), load_columns(rows, (first + i, skip + j)))
-            else:
-                for k in range(i, count):
-                    for j in range(inputs):
-                        registers[j, k] = rows[first + k, skip + j]
+            # Lanes beyond the last row repeat it.
+            a, last = (first + i) * width + skip, (rows - 1) * width + skip
+            b = a + width * (a < last)
+            c = b + width * (b < last)
+            d = c + width * (c < last)
+            for j in range(0, inputs, WIDTH):
+                store_rows(registers, (j, i), load_columns(flat, (a + j, b + j, c + j, d + j)))
         for step in range(len(code)):
             operation, target = code[step, 0], code[step, 1]
             a, b, c = code[step, 2], code[step, 3], code[step, 4]
