@@ -160,7 +160,8 @@ def tables(run: Run) -> Iterator[Finding]:
             "polars": peers.polars_peers(data, is_sorted),
             "DuckDB": peers.duckdb_peers(data),
         }
-        times = run.race(_entrants(partial(fm.estimate, data, "y", "group"), libraries), rounds=7)
+        entrants = _entrants(partial(fm.estimate, data, "y", "group"), libraries)
+        times = run.race(entrants, rounds=21 if is_sorted else 7)
         yield _beats(f"table, 20M rows in 1M groups, {name}", times, target)
 
     plain = partial(fm.estimate_csr, panel.y, panel.offsets)
