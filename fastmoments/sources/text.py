@@ -56,8 +56,12 @@ class _TextFile:
         self.dialect = sniff(path, name, request)
         self.positions = find_columns(request.names, self.dialect.header, name)
         self._encodings: dict[str, set[str]] = {column: set() for column in request.names}
+        guessing = not request.reading.decimal and any(
+            column.role is Role.NUMBER for column in request.columns
+        )
+        first = list(islice(self.blocks(), 1)) if guessing else []
         self.marks = {
-            position: self._decimal_mark(column.name, position)
+            position: self._decimal_mark(column.name, position, first)
             for column, position in zip(request.columns, self.positions, strict=True)
             if column.role is Role.NUMBER
         }
@@ -261,11 +265,10 @@ class _TextFile:
         tidy = table.num_rows and all(map(_is_tidy, ids))
         return columns if tidy and not self._has_blank_rows(block, columns) else None
 
-    def _decimal_mark(self, name: str, position: int) -> str:
+    def _decimal_mark(self, name: str, position: int, first: Sequence[_Block]) -> str:
         reading, delimiter = self.request.reading, self.dialect.delimiter
         if reading.decimal:
             return reading.decimal
-        first = list(islice(self.blocks(), 1))
         if not first or (delimiter == "," and not re.search(rb'"\s*[-+\d.]*,\d', first[0].data)):
             return "."  # Between commas, a decimal comma would need quotes.
 
