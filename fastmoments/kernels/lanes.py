@@ -90,7 +90,7 @@ def _write(
 
 def _pick(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
     """Some lanes of `a` (0 to 3) and `b` (4 to 7)."""
-    return builder.shuffle_vector(a, b, ir.VectorType(_INT, len(lanes))(lanes))
+    return builder.shuffle_vector(a, b, ir.VectorType(_INT, WIDTH)(lanes))
 
 
 def _weave(builder: Any, a: Any, b: Any) -> list[Any]:

@@ -50,9 +50,8 @@ def _sum_members(
 ) -> None:
     """Overwrite row `at` with the sums over cells `start` to `stop`, at least one not empty.
 
-    The sums that only weights by size use stay zero unless `sized`. Each loop
-    keeps no more sums than fit in registers. They are named for what they sum;
-    `to2` sums the size, capped at 2.
+    The sums that only weights by size use stay zero unless `sized`. All are
+    named for what they sum; `to2` sums the size, capped at 2.
     """
     zero = x1 = x2 = x3 = x4 = m2 = m3 = m4 = m2m2 = repeat(0.0)
     left = (stop - start) - lane_numbers()
