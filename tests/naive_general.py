@@ -12,6 +12,7 @@ from fractions import Fraction
 from itertools import count, permutations, product
 
 Unit = namedtuple("Unit", "rows mean weights")  # A variable is (level, serial number).
+ROUNDING = 0  # A coefficient up to this is zero. Only a run in floats may raise it.
 
 
 def _combine(terms):
@@ -70,7 +71,9 @@ def _families(panel, weighting, rows):
 
 def _solve(form, value, known, unknowns):
     """One equation as its coefficients on `unknowns`, and its right side."""
-    rest = sum(c * known[key] for key, c in form.items() if abs(c) > 1e-15 and key not in unknowns)
+    rest = sum(
+        c * known[key] for key, c in form.items() if abs(c) > ROUNDING and key not in unknowns
+    )
     return [form.get(key, 0) for key in unknowns], value - rest
 
 

@@ -62,9 +62,9 @@ def test_the_general_definition(levels, weighting, fourth):
 
 
 def test_the_deepest_nesting_allowed(monkeypatch):
-    monkeypatch.setattr(
-        naive_general, "Fraction", lambda a=0, b=1: np.longdouble(a) / b
-    )  # Ten times as quick.
+    # Floats are ten times as quick.
+    monkeypatch.setattr(naive_general, "Fraction", lambda a=0, b=1: np.longdouble(a) / b)
+    monkeypatch.setattr(naive_general, "ROUNDING", 1e-15)
     panel = [[1, 9, 2, 30], [4], [7, 5], [11]]
     for depth in range(2, 11):  # Each level gets one unit with four members.
         lone = [depth * 3 % 7, depth**2, 5 - depth]

@@ -40,7 +40,8 @@ def test_the_printed_summary(wages):
 
 def test_the_summary_shows_errors_and_notes(wages):
     text = repr(fm.estimate(wages[:400], "lwage", "nr", se=True, covariates="exper"))
-    for words in ("(0.0", "p-value: normality", "Coefficients: intercept", "fewer than"):
+    few = "fewer than 100 'nr' units"
+    for words in ("(0.0", "p-value: normality", "Coefficients: intercept", few):
         assert words in text
 
 
@@ -104,6 +105,11 @@ def test_a_result_as_a_table(wages):
     assert r"nr & $545$ & $0.1339$ & $0.472$" in result.to_latex()
     with pytest.raises(fm.InputError, match="estimate_table"):
         fm.format_table(wages)
+
+
+def test_a_tables_notes_name_their_by_groups(wages):
+    table = fm.estimate_table(wages, "lwage", "nr", by="educ", min_count=30)
+    assert "educ = 3; 5; 6; 7; 8; 9; 16: Not shown" in fm.format_table(table)
 
 
 def test_plot_shows_estimates_intervals_and_the_normal(wages):
