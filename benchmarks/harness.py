@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 
 from fastmoments._base.threads import available_threads
 
-DOCS = Path(__file__).resolve().parent.parent / "docs"
+ROOT = Path(__file__).resolve().parent.parent
+DOCS = ROOT / "docs"
 THREADS = available_threads()
 Call = Callable[[], Any]
 

@@ -3,9 +3,9 @@
 from itertools import combinations, pairwise
 
 import numpy as np
-from helpers import MOMENTS, figures, flatten
 
 import fastmoments as fm
+from helpers import MOMENTS, figures, flatten
 
 DESIGNS = {
     2: [4, 1, 2, 5, 3],

@@ -2,11 +2,11 @@
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from helpers import DATA
 from pyarrow import csv, feather
 from pytest import importorskip as need  # noqa: PT013
 
 import fastmoments as fm
+from helpers import DATA
 
 CASES = DATA / "cases"
 CLEAN = csv.read_csv(CASES / "clean.csv")

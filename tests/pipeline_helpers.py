@@ -7,9 +7,9 @@ from itertools import count
 import numpy as np
 import pyarrow as pa
 import pytest
-from helpers import ROOT, assert_same_table, schools, shuffled
 
 import fastmoments as fm
+from helpers import ROOT, assert_same_table, schools, shuffled
 
 LEVELS = ["school", "class"]
 READING_QUERY, SUMMING_QUERY = re.findall(

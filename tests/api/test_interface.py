@@ -1,0 +1,210 @@
+"""The released names. Programs depend on them: add to these lists, and never take away."""
+
+import inspect
+import json
+import re
+
+import pytest
+
+import fastmoments as fm
+from fastmoments._api.estimate import _Keywords
+from fastmoments._cli.arguments import build_parser
+from fastmoments._options.reading import ReadingKeywords
+from fastmoments._options.style import StyleKeywords
+from helpers import STATISTICS
+
+METHOD = (
+    "weighting='group', order=4, fourth_moment='auto', estimator='independent', variances=None, "
+    "se=False, threads=None"
+)
+FIT = "covariates=None, categorical=None, fit='pooled', where=None"
+ROWS = f"missing='drop', weights=None, time=None, {FIT}, scheduler=None, time_format=None"
+LISTED = f"weights=None, threads=None, missing='drop', {FIT}, scheduler=None, min_count=None"
+ESTIMATE = (
+    f"data, y, levels=None, *, by=None, min_count=None, compare=None, {METHOD}, {ROWS}, "
+    "serial_lags=None, **reading"
+)
+RUN = "threads=None, missing='drop', scheduler=None, **reading"
+PLOT = "*, confidence=0.95, labels=None, statistics=None, kind='estimates'"
+SIGNATURES = {
+    "estimate": ESTIMATE,
+    "shocks": (
+        "data, y, levels=None, time=None, *, serial_lags=0, each_time=False, by=None, "
+        "min_count=None, compare=None, order=4, se=False, weights=None, threads=None, "
+        f"missing='drop', {FIT}, scheduler=None, time_format=None, **reading"
+    ),
+    "crossed": (
+        "data, y, factors=None, *, variances=None, order=4, se=False, by=None, min_count=None, "
+        f"where=None, covariates=None, categorical=None, fit='pooled', {RUN}"
+    ),
+    "correlations": (
+        "data, y, levels=None, *, by=None, se=False, estimator='independent', weighting='group', "
+        f"variances=None, weights=None, {FIT}, min_count=None, {RUN}"
+    ),
+    "estimate_csr": f"y, offsets, *, {METHOD}, missing='drop', names=None, weights=None",
+    "estimate_table": ESTIMATE,
+    "summarize": (
+        "data, y, levels, *, by=None, weights=None, threads=None, missing='drop', where=None, "
+        "**reading"
+    ),
+    "lags": (
+        f"data, y, levels=None, time=None, max_lag=None, *, by=None, se=False, {LISTED}, "
+        "time_format=None, **reading"
+    ),
+    "effects": f"data, y, levels=None, level=None, variances=None, *, by=None, {LISTED}, **reading",
+    "format_table": "table, format='markdown', **style",
+    "plot_table": f"table, {PLOT}",
+    "simulate": (
+        "sizes, *, distributions='normal', variances=1.0, names=None, seed=0, spread_varies=0.0, "
+        "spread_with_effect=0.0, size_with_effect=0.0, autocorrelation=None, rates=None, "
+        "moving_average=None, random_walk=None, walk_distribution='normal', crossed=None, "
+        "sorting=0.0"
+    ),
+    "datasets.load": "name",
+    "datasets.path": "name",
+    "Summary.merge": "self, *others, threads=None, skip_repeated=False",
+    "Summary.estimate": f"self, *, {METHOD}",
+    "Summary.estimate_table": f"self, *, min_count=None, compare=None, {METHOD}",
+    "Summary.to_arrow": "self",
+    "Summary.from_arrow": "table, y=None, levels=None, *, by=None, weights=None",
+    "Summary.save": "self, path",
+    "Summary.load": "path",
+    "Moments.covariance": "self, terms=None",
+    "Moments.plot": f"self, {PLOT}",
+    "Moments.to_latex": "self, **style",
+    "Moments.to_markdown": "self, **style",
+    "Level.interval": "self, statistic, *, confidence=0.95, method='t'",
+}
+READING = ["delimiter", "decimal", "encoding", "skip_rows", "na_values", "keep_na_ids", "sheet"]
+STYLE = ["statistics", "digits", "labels", "notes", "footnote", "layout", "intervals"]
+SIZES = ["size_min", "size_mean", "size_max"]
+LEVEL = ["name", "count", *STATISTICS, "fourth_moment", *SIZES, "se", "tests"]
+LEVEL += ["count_used", "spread_cv", "check", "df"]
+RESULT = [
+    "y",
+    "weighting",
+    "order",
+    "n_obs",
+    "n_dropped",
+    "mean",
+    "levels",
+    "coefficients",
+    "notes",
+    *("estimator", "weights", "explained", "n_filtered"),
+]
+TESTS = ["skewness", "kurtosis", "normality"]
+EXPORTS = ["plot", "to_arrow", "to_dict", "to_latex", "to_markdown", "to_pandas"]
+MEMBERS = {
+    "Moments": [
+        *(*RESULT, *EXPORTS, "time", "covariance"),
+        *("by", "mean_se", "design_effect", "interval"),
+    ],
+    "Results": [*EXPORTS, "count", "index"],
+    "Level": [*LEVEL, "interval", "variance", "icc", "reliability", "distribution"],
+    "Check": [
+        *("order", "count_used", "estimate", "leave_out", "se", "differs"),
+        *("spread_cv", "size_correlation"),
+    ],
+    "Note": ["code", "level", "message", "figures"],
+    "Summary": [
+        *("y", "levels", "n_obs", "n_dropped", "merge", "estimate", "save", "load"),
+        *("by", "weights", "estimate_table", "to_arrow", "from_arrow"),
+    ],
+    "Simulation": ["y", "offsets", "names", "truth", "time", "to_arrow", "second_ids"],
+}
+RUN_FLAGS = ["threads", "output", "strict", "verbose"]
+READ_FLAGS = ["example", "y", "missing", *READING, "by", "where", *RUN_FLAGS]
+SHOW_FLAGS = [*STYLE, "format", "plot", "kind", "min_count"]
+METHOD_FLAGS = ["weighting", "order", "fourth_moment", "se", "estimator", "variances", "compare"]
+ANALYSIS_FLAGS = [*READ_FLAGS, *SHOW_FLAGS, "covariates", "categorical", "fit", "scheduler"]
+NESTED_FLAGS = [*ANALYSIS_FLAGS, "levels", "weights"]
+TIMED_FLAGS = [*NESTED_FLAGS, "time", "time_format", "se"]
+FLAGS = {
+    "estimate": [*TIMED_FLAGS, *METHOD_FLAGS, "serial_lags"],
+    "shocks": [*TIMED_FLAGS, "serial_lags", "each_time", "order", "compare"],
+    "crossed": [*ANALYSIS_FLAGS, "factors", "variances", "order", "se"],
+    "correlations": [*NESTED_FLAGS, "se", "estimator", "weighting", "variances"],
+    "lags": [*TIMED_FLAGS, "max_lag"],
+    "effects": [*NESTED_FLAGS, "level", "variances"],
+    "summarize": [*READ_FLAGS, "levels", "weights"],
+    "combine": [*METHOD_FLAGS, *SHOW_FLAGS, *RUN_FLAGS, "skip_repeated"],
+    "warmup": [],
+}
+
+
+def flags(command):
+    return {f"--{name.replace('_', '-')}" for name in FLAGS[command]}
+
+
+def is_among(released, present):
+    """Whether all are there, and in their order."""
+    return [name for name in present if name in released] == list(released)
+
+
+def test_exports():
+    functions = {name.partition(".")[0] for name in SIGNATURES}
+    assert set(fm.__all__) == {*functions, *MEMBERS, "InputError", "MomentsWarning"}
+    assert issubclass(fm.InputError, ValueError)
+    assert issubclass(fm.MomentsWarning, UserWarning)
+    assert list(ReadingKeywords.__annotations__) == READING
+    assert list(StyleKeywords.__annotations__) == STYLE
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_signatures(name):
+    function = fm
+    for part in name.split("."):
+        function = getattr(function, part)
+    parameters = inspect.signature(function).parameters.values()
+    bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
+    assert str(bare) == f"({SIGNATURES[name]})"
+
+
+def test_type_checkers_know_every_keyword_of_estimate():
+    keywords = inspect.signature(fm.estimate).parameters.keys() - {"data", "y", "levels", "by"}
+    assert set(_Keywords.__annotations__) == {*keywords, *READING} - {"reading"}
+
+
+@pytest.mark.parametrize("name", MEMBERS)
+def test_members(name):
+    kind = getattr(fm, name)
+    members = (*dir(kind), *getattr(kind, "__dataclass_fields__", ()))
+    assert {member for member in members if member[0] != "_"} == set(MEMBERS[name])
+
+
+@pytest.mark.parametrize("name", FLAGS)
+def test_flags(name):
+    _, commands = build_parser()
+    assert set(re.findall(r"(?m)^  (--[a-z-]+)", commands[name].format_help())) == flags(name)
+
+
+def test_json_keys(command):
+    line = ("estimate", "--example", "wages", "--format", "json")
+    keys = [*RESULT, "mean_se", "design_effect", "version", "options"]
+    assert list(json.loads(command(*line)[1])) == keys
+    result, _ = json.loads(command(*line, "--by", "union", "--se", "--covariates", "exper")[1])
+    assert is_among(["by", *keys], result)
+    assert list(result["notes"][0]) == MEMBERS["Note"]
+    level = result["levels"][0]
+    assert is_among([*LEVEL, "icc", "reliability", "mu2_low", "mu2_high"], level)
+    assert (list(level["se"]), list(level["tests"])) == ([*STATISTICS, "icc", "reliability"], TESTS)
+    assert list(level["tests"]["normality"]) == ["statistic", "df", "p_value"]
+
+
+def test_table_columns(wages):
+    table = fm.estimate_table(wages, "lwage", "nr", by="union", se=True, covariates="exper")
+    first = [
+        *("union", "y", "level", "count", *STATISTICS),
+        *(f"{name}_se" for name in STATISTICS),
+        *(f"{name}_p" for name in TESTS),
+        *(*SIZES, "n_obs", "n_dropped", "mean", "weighting", "fourth_moment", "notes"),
+        "coefficients",
+        *("estimator", "count_used", "spread_cv", "explained", "n_filtered"),
+        *(f"{name}_df" for name in STATISTICS),
+        *("check_order", "check_count_used", "check_mu2", "check_skewness", "check_kurtosis"),
+        *("check_mu2_se", "check_skewness_se", "check_kurtosis_se"),
+        *("check_spread_cv", "check_size_correlation"),
+    ]
+    assert table.column_names[: len(first)] == first
+    later = ["icc", "reliability", "design_effect", "mean_se", "mu2_low", "mean_high"]
+    assert is_among(later, table.column_names)
