@@ -18,13 +18,11 @@ from .._base.arrays import Floats, Ints, Numbers
 from .._base.threads import Pool
 from .._compiled.kernels.lanes import whole_lanes
 from .._compiled.kernels.replicates import POWERS, sum_changes, sum_products
-from .._compiled.reduction.expansion import without_each
 from .._compiled.reduction.jobs import Job, of_members
 from .._compiled.reduction.refitting import Gaps, Refitter, refitter_for
 from .._compiled.reduction.sums import (
     Groups,
     Pieces,
-    PlainSums,
     Portion,
     Sums,
     Totals,
@@ -115,26 +113,9 @@ def _by_machine_code(refitter: Refitter, block: Groups, left: Numbers) -> _Repli
     return _Replicates(np.array([block.sample]), np.array([number]), powers[None], products)
 
 
-@np.errstate(all="ignore")
-def _by_expansion(
-    job: PlainSums, refits: _Refits, block: Groups, left: Numbers
-) -> _Replicates | None:
-    pieces = job.pieces(block)
-    if (solved := without_each(job, pieces, refits.sums[0])) is None:
-        return None
-    left[block.start : block.stop] = False
-    return _summed_changes(pieces, [solved], refits)[1]
-
-
-def _shortcuts(
-    groups: Groups, refits: _Refits, left: Numbers
-) -> Iterable[Callable[[], _Replicates | None]]:
+def _shortcuts(groups: Groups, refits: _Refits, left: Numbers) -> list[Callable[[], _Replicates]]:
     """Tasks that leave out each of a sample's groups, and strike those off the mask `left`."""
-    (job, *others), combine, sample = refits.jobs, refits.combine, groups.sample
-    if isinstance(job, PlainSums) and not (others or combine or job.maxima):
-        blocks = job.blocks_in(groups)
-        left[groups.start : groups.stop] = bool(blocks)
-        return [partial(_by_expansion, job, refits, block, left) for block in blocks]
+    combine, sample = refits.combine, groups.sample
     jobs = [job for job in refits.jobs if isinstance(job, Job)]
     if len(jobs) < len(refits.jobs) or not (combine is None or isinstance(combine, Gaps)):
         return []
@@ -162,11 +143,11 @@ def _added(parts: Iterable[_Replicates], refits: _Refits) -> _Replicates:
 def _replicates(portion: Portion, refits: _Refits, pool: Pool) -> _Replicates:
     bounds, left, found = portion.cells.offsets[-1], None, []
     if bounds[-1] >= MANY_GROUPS:
-        left, tasks = np.ones(bounds[-1], bool), list[Callable[[], _Replicates | None]]()
+        left, tasks = np.ones(bounds[-1], bool), list[Callable[[], _Replicates]]()
         for i in np.flatnonzero(np.diff(bounds) >= MANY_GROUPS).tolist():
             groups = Groups(portion, int(portion.samples[i]), int(bounds[i]), int(bounds[i + 1]))
             tasks += _shortcuts(groups, refits, left)
-        found = [part for part in pool.each(lambda task: task(), tasks) if part is not None]
+        found = pool.each(lambda task: task(), tasks)
         if not left.any():
             return _added(found, refits)
     exact = (sums for _, _, sums in _changes(portion, refits, pool, left))

@@ -382,7 +382,7 @@ def test_the_jackknife_of_many_groups_and_comparisons(call, monkeypatch):
     monkeypatch.setattr("fastmoments._inference.jackknife.MANY_GROUPS", 1000)
     quick = pickle.loads(pickle.dumps(call(rows, "y", "group", **keywords))).to_arrow()
     for name in "mu2_se", "skewness_se", "kurtosis_se":
-        assert_allclose(quick[name], exact[name], 1e-4)
+        assert_allclose(quick[name], exact[name], 1e-8)
 
 
 def test_a_shock_has_a_distribution():

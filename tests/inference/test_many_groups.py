@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 from numpy.testing import assert_allclose
 
 import fastmoments as fm
-from fastmoments._compiled.reduction import expansion
 from fastmoments._inference import jackknife
 
 GROUPS = jackknife.MANY_GROUPS + 3
@@ -126,30 +126,15 @@ def test_the_residual_variance_of_a_balanced_panel_is_a_mean():
     assert result["residual"].se["mu2"] == pytest.approx(expected, rel=1e-8)
 
 
-@pytest.mark.parametrize(
-    ("groups", "keywords", "expands"),
-    [
-        (GROUPS, {}, False),
-        (400_000, {}, True),
-        (400_000, {"df": 2.5}, True),
-        (400_000, {"wild": "spread"}, True),
-    ],
-    ids=str,
-)
-@pytest.mark.parametrize("weights", [None, "w"])
-def test_plain_sums_are_expanded_only_where_that_holds(
-    monkeypatch, groups, keywords, expands, weights
-):
-    rows, verdicts, is_close = panel(groups, most=3, **keywords), [], expansion._is_close
-
-    def noting(*arguments):
-        verdicts.append(is_close(*arguments))
-        return verdicts[-1]
-
-    monkeypatch.setattr(expansion, "_is_close", noting)
-    call = partial(fm.lags, rows, "y", "id", time="time", max_lag=2, se=True, weights=weights)
-    assert_as_exact(monkeypatch, call, 1e-4)
-    assert any(verdicts) == expands
+def test_the_errors_of_lags_are_exact_with_many_groups():
+    """Each group has one change, and a variance without one value has a closed form."""
+    rows = panel(most=2).filter(pc.field("time") < 2)
+    change = np.diff(rows["y"])[rows["time"].to_numpy()[1:] == 1]
+    n, squares = len(change), np.square(change - change.mean())
+    refits = (squares.sum() - squares * n / (n - 1)) / (n - 1)
+    refits = np.append(refits, np.full(GROUPS - n, squares.mean()))
+    found = fm.lags(rows, "y", "id", "time", se=True)["change_mu2_se"][0].as_py()
+    assert found == pytest.approx(np.sqrt((GROUPS - 1) * refits.var()), rel=1e-9)
 
 
 def test_bits_do_not_depend_on_threads():

@@ -25,10 +25,11 @@ from ..kernels.refits import CHANGES, COUNTED, STRIDE, sum_refits
 from ..kernels.replicates import POWERS
 from .jobs import Job, Reducer
 from .nested import BadRowsError, blocks_of
-from .sums import LEAST_LEFT, Groups, as_bounds
+from .sums import Groups, as_bounds
 
 _BLOCK_GROUPS = 1 << 15  # In one task, if they are cells.
 _MOST_STEPS = 6000  # A longer loop would take seconds to compile.
+_LEAST_LEFT = 1e-3  # A group may be subtracted from a sum if this share of the sum remains.
 _LIGHT_LEAD = 1 / 16  # A lead with less of the others' weight need not be summed apart.
 
 
@@ -125,7 +126,7 @@ def _loop(
     for job in jobs:
         for remainder, share in job.remainders:
             if trace.value(remainder).position in needed:
-                cancelled = maximum(cancelled, LEAST_LEFT**2 - share * share)
+                cancelled = maximum(cancelled, _LEAST_LEFT**2 - share * share)
     present = exceeds(only_if(trace.setting(CELLS_LEFT), presence), 0.0)
     left = only_if(cancelled, present)
     counted = present - left

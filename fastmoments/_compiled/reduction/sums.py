@@ -23,7 +23,6 @@ from .nested import Nested
 from .timed_rows import TimedRows
 
 BLOCK_GROUPS = 4096  # Outermost groups in a block of plain sums, unless an analysis says otherwise.
-LEAST_LEFT = 1e-3  # A group may be subtracted from a sum if this share of the sum remains.
 
 
 def as_bounds(offsets: Numbers | Sequence[int]) -> Ints:
@@ -185,7 +184,7 @@ class PlainSums(ABC):
     """Rows of `width` numbers that merge by adding, but for some last ones that are `maxima`.
 
     Sum powers about centres that all shards share, and that a wild group does not move.
-    No maximum may be negative. With maxima, the jackknife of many groups is slower.
+    No maximum may be negative.
     """
 
     width: int
@@ -214,16 +213,15 @@ class PlainSums(ABC):
 
     def blocks(self, portion: Portion, pool: Pool) -> list[SummedBlock]:
         """See `Sums`."""
-        blocks = [block for groups in portion.by_sample() for block in self.blocks_in(groups)]
+        blocks = [
+            groups._replace(start=start, stop=stop)
+            for groups in portion.by_sample()
+            for start, stop in pairwise([*self.cuts(groups), groups.stop])
+        ]
         return [
             SummedBlock(totals, partial(self.pieces, block), slice(block.start, block.stop))
             for totals, block in zip(pool.each(self.block_totals, blocks), blocks, strict=True)
         ]
-
-    def blocks_in(self, groups: Groups) -> list[Groups]:
-        """A sample's groups, divided at its `cuts`."""
-        bounds = pairwise([*self.cuts(groups), groups.stop])
-        return [groups._replace(start=start, stop=stop) for start, stop in bounds]
 
     def totals(self, portion: Portion, pool: Pool) -> Totals:
         """See `Sums`."""
