@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral
 from typing import Any, NamedTuple, Unpack
@@ -14,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from .._base.arrays import Ints, Numbers
+from .._base.arrow import take
 from .._base.errors import MomentsWarning, require
 from .._base.notes import NOTES, Note
 from .._data.labels import plain
@@ -137,7 +137,6 @@ def _restored(form: type[Form], sections: list[dict[str, Any]]) -> Results:
     return Results._of([Section(layout, **fields) for fields in sections])
 
 
-@dataclass(eq=False, repr=False)
 class Results(Exports, Sequence[Any]):
     """A result for each by-group and outcome, which together print as one table.
 
@@ -147,18 +146,43 @@ class Results(Exports, Sequence[Any]):
     that is also a position counts as the position, with a warning if that makes a difference.
     """
 
-    # Its private attributes are those of `Section`, as vectors.
-    _form: Form
-    _y: Vector
-    _by: Mapping[str, Vector]
-    _bounds: Ints  # Give each sample its lines.
-    _keys: Mapping[str, Vector]
-    _columns: dict[str, Vector]
-    _facts: dict[str, Vector]
-    _by_labels: Mapping[str, Vector] = field(default_factory=dict)
-    _base: Mapping[str, Vector] = field(default_factory=dict)
-    _base_labels: Mapping[str, Vector] = field(default_factory=dict)
-    _remarks: list[Remark] = field(default_factory=list)
+    def __init__(
+        self,
+        form: Form,
+        y: Vector,
+        by: Mapping[str, Vector],
+        bounds: Ints,
+        keys: Mapping[str, Vector],
+        columns: Mapping[str, Vector],
+        facts: Mapping[str, Vector],
+        *,
+        by_labels: Mapping[str, Vector] | None = None,
+        remarks: Iterable[Remark] = (),
+        compared: tuple[str, Ints] | None = None,
+        withheld: Remark | None = None,
+    ) -> None:
+        """For analyses. The arguments are the fields of `Section`, as vectors.
+
+        `bounds` gives each sample its lines. `compared` holds a `by` column, and the number of
+        each sample's base or -1. The samples to which `withheld` applies lose their numbers, and
+        have its note in place of all others.
+        """
+        self._form, self._y, self._by, self._bounds = form, y, by, bounds
+        self._keys, self._columns, self._facts = keys, dict(columns), dict(facts)
+        self._by_labels, self._remarks = by_labels or {}, list(remarks)
+        self._base: Mapping[str, Vector] = {}
+        self._base_labels: Mapping[str, Vector] = {}
+        if compared is not None:
+            column, bases = compared
+            positions = pa.array(bases, mask=bases < 0)
+            self._base = {column: by[column].take(positions)}
+            if column in self._by_labels:
+                self._base_labels = {column: self._by_labels[column].take(positions)}
+        if withheld is not None:
+            self._hide(withheld.applies)
+            shown = ~withheld.applies
+            self._remarks = [each._replace(applies=each.applies & shown) for each in self._remarks]
+            self._remarks.append(withheld)
 
     @classmethod
     def _of(cls, sections: Sequence[Section]) -> Results:
@@ -178,8 +202,9 @@ class Results(Exports, Sequence[Any]):
         )
         bounds = np.cumsum([0, *(len(next(iter(section.keys.values()))) for section in sections)])
         y, form = [section.y for section in sections], sections[0].form
-        labels: Any = map(each, ("by_labels", "base", "base_labels"))
-        results = cls(form, y, each("by"), bounds, keys, columns, each("facts"), *labels)
+        results = cls(form, y, each("by"), bounds, keys, columns, each("facts"))
+        results._by_labels = each("by_labels")
+        results._base, results._base_labels = each("base"), each("base_labels")
         results._remarks = [Remark(np.ones(len(y), bool), lambda sample: sections[sample].notes)]
         return results
 
@@ -311,6 +336,32 @@ class Results(Exports, Sequence[Any]):
 
 def _whole(count: float | None) -> int | None:
     return None if count is None or count != count else round(count)
+
+
+def joined(results: Results, count: int, y: str) -> Results:
+    """One result, named `y`, from each run of `count` samples that share their by-values."""
+
+    def merged(remark: Remark) -> Remark:
+        applies = np.reshape(remark.applies, (-1, count))
+
+        def notes(run: int) -> list[Note]:
+            samples = run * count + np.flatnonzero(applies[run])
+            return list(dict.fromkeys(n for sample in samples.tolist() for n in remark.on(sample)))
+
+        return Remark(applies.any(axis=1), notes, remark.code)
+
+    firsts = np.arange(0, len(results), count)
+    return Results(
+        results._form,
+        y,
+        {name: take(values, firsts) for name, values in results._by.items()},
+        results._bounds[::count],
+        results._keys,
+        results._columns,
+        results._facts,
+        by_labels={name: take(labels, firsts) for name, labels in results._by_labels.items()},
+        remarks=map(merged, results._remarks),
+    )
 
 
 def notes_with(results: Results, codes: Iterable[str]) -> Iterator[tuple[Note, int]]:

@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 
 from ..._base.arrays import Floats, Numbers
-from ..._base.arrow import take
 from ..._base.errors import InputError
 from ..._base.notes import Note, note
 from ..._base.wording import listed
@@ -17,7 +16,7 @@ from ..._data.labels import Tally
 from ..._inference.doubts import ENOUGH_GROUPS, is_weak
 from ..._pipeline.levels import Levels
 from ..._pipeline.study import Study
-from ..._report.results import Remark, Results
+from ..._report.results import Remark, Results, joined, notes_with
 from ..moments.expectations import assumed_variance
 from ..moments.notes import members_of, not_identified
 from ..moments.solving import estimated
@@ -146,21 +145,6 @@ def _on_errors(levels: Levels) -> Iterator[Remark]:
     yield Remark(values["count_used"][:, 0] < enough, [few], few.code)
 
 
-def _of_by_groups(remarks: Sequence[Remark], outcomes: int) -> list[Remark]:
-    """The remarks on each by-group's samples, with each note once."""
-
-    def merged(remark: Remark) -> Remark:
-        applies = np.reshape(remark.applies, (-1, outcomes))
-
-        def notes(group: int) -> list[Note]:
-            samples = group * outcomes + np.flatnonzero(applies[group])
-            return list(dict.fromkeys(n for sample in samples.tolist() for n in remark.on(sample)))
-
-        return Remark(applies.any(axis=1), notes, remark.code)
-
-    return list(map(merged, remarks))
-
-
 def solve(study: Study) -> Results:
     """A result has a line for each pair and level."""
     options, outcomes = study.options, len(study.model.outcomes)
@@ -189,16 +173,9 @@ def solve(study: Study) -> Results:
         {"estimator": options.estimator, "weighting": options.weighting},
         _on_estimates(levels, pairs),
     )
-    results = replace(
-        results,
-        _y=listed(options.outcomes),
-        _by={name: take(column, firsts) for name, column in results._by.items()},
-        _by_labels={name: take(column, firsts) for name, column in results._by_labels.items()},
-        _bounds=results._bounds[::outcomes],
-        _remarks=_of_by_groups(results._remarks, outcomes),
-    )
+    results = joined(results, outcomes, listed(options.outcomes))
     if np.isnan(values["covariance"]).all() and not np.any(study.hidden):
-        notes = results._notes(int(study.counts[:, -1].argmax()) // outcomes)
-        reasons = [each.message for each in notes if each.code == "not_identified"]
+        largest = int(study.counts[:, -1].argmax()) // outcomes
+        reasons = [n.message for n, i in notes_with(results, ["not_identified"]) if i == largest]
         raise InputError(" ".join(["No covariance can be estimated.", *reasons[-1:]]))
     return results
