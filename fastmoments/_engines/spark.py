@@ -26,15 +26,15 @@ from .._options.reading import Reading
 from .partitioned import FAN_IN, KEY, Task, parts_on
 from .parts import Parts, Receipt, Step
 from .shards import Shards
-from .spark_sums import can_sum, read_pieces, summed
+from .spark_sums import can_sum, read_subtotals, summed
 from .spark_zones import arrow_type
 
 pyspark = require("pyspark", "spark", "Running on Spark")
 
-_PIECE_BYTES = 1 << 22
-_MESSAGES = "target int, source int, piece int, data binary"
+_PACKET_BYTES = 1 << 22
+_MESSAGES = "target int, source int, packet int, data binary"
 _MESSAGE_SCHEMA = pa.schema(
-    {"target": pa.int32(), "source": pa.int32(), "piece": pa.int32(), "data": pa.binary()}
+    {"target": pa.int32(), "source": pa.int32(), "packet": pa.int32(), "data": pa.binary()}
 )
 # Targets. The others are numbers of shards.
 _DRIVER = -1
@@ -54,19 +54,19 @@ _Work = Callable[[Batches], Iterable[_Message]]
 
 
 def _received(batches: Iterable[pa.RecordBatch]) -> Iterator[_Message]:
-    """Put messages together from their pieces, which are in order. One may be an error."""
+    """Put messages together from their packets, which are in order. One may be an error."""
     rows = (row for batch in batches for row in batch.to_pylist())
-    for (target, source), pieces in groupby(rows, lambda row: (row["target"], row["source"])):
-        value = pickle.loads(b"".join(piece["data"] for piece in pieces))
+    for (target, source), packets in groupby(rows, lambda row: (row["target"], row["source"])):
+        value = pickle.loads(b"".join(packet["data"] for packet in packets))
         if isinstance(value, InputError):
             raise value
         yield _Message(target, source, value)
 
 
-def _pieces(message: _Message) -> Batches:
+def _packets(message: _Message) -> Batches:
     data = pickle.dumps(message.value, pickle.HIGHEST_PROTOCOL)
-    for piece, start in enumerate(range(0, len(data), _PIECE_BYTES)):
-        row = message.target, message.source, piece, data[start : start + _PIECE_BYTES]
+    for packet, start in enumerate(range(0, len(data), _PACKET_BYTES)):
+        row = message.target, message.source, packet, data[start : start + _PACKET_BYTES]
         yield pa.record_batch([[value] for value in row], schema=_MESSAGE_SCHEMA)
 
 
@@ -80,9 +80,9 @@ def _run(work: _Work, batches: Batches) -> Batches:
         return
     try:
         for message in work(chain([first], batches)):
-            yield from _pieces(message)
+            yield from _packets(message)
     except InputError as error:
-        yield from _pieces(_Message(_ANYONE, _partition(), error))
+        yield from _packets(_Message(_ANYONE, _partition(), error))
     # Spark replaces a worker that leaves input unread, which costs more than reading a little.
     for _ in islice(batches, _UNREAD_BATCHES):
         pass
@@ -158,11 +158,11 @@ def _mapped(frame: Any, work: _Work) -> Any:
 
 
 def _in_order(messages: Any) -> Any:
-    return messages.sortWithinPartitions("target", "source", "piece")
+    return messages.sortWithinPartitions("target", "source", "packet")
 
 
 def _collected(messages: Any) -> list[Any]:
-    table = messages.toArrow().sort_by([("source", "ascending"), ("piece", "ascending")])
+    table = messages.toArrow().sort_by([("source", "ascending"), ("packet", "ascending")])
     return [message.value for message in _received(table.to_batches())]
 
 
@@ -256,10 +256,10 @@ class _SparkParts:
         fields = dict(zip(self._names, self._rows.schema, strict=True))
         if can_sum({name: field.dataType for name, field in fields.items()}, model, self._reading):
             columns = {name: field.name for name, field in fields.items()}
-            pieces, names = summed(self._rows, columns, model)
-            cluster = _SummedCluster(pieces, names, self._cleanup)
+            subtotals, names = summed(self._rows, columns, model)
+            cluster = _SummedCluster(subtotals, names, self._cleanup)
             with suppress(InputError):  # The rows give the result, or an error that names one.
-                return parts_on(cluster, model, self._reading, read_pieces).shards(model, fit)
+                return parts_on(cluster, model, self._reading, read_subtotals).shards(model, fit)
         return self._of_rows.shards(model, fit)
 
 

@@ -2,7 +2,7 @@
 
 Spark's own moments lose the digits of a large mean, and SQL cannot centre a cell on its first
 value in one pass. So a value is measured from the nearest point of a grid, and Spark sums
-powers for each cell and point. These *pieces* of a cell then merge like any other cells.
+powers for each cell and point. These *subtotals* of a cell then merge like any other cells.
 
 The grid is a guess from the first rows. Sums that it leaves with too few digits are refused, and
 so is bad input. The caller then reads the rows, which give the result or name the faulty row.
@@ -33,7 +33,7 @@ _NUMBERS = {"boolean", "byte", "short", "integer", "long", "float", "double", "d
 _IDS = _NUMBERS | {"string", "binary", "date", "timestamp", "timestamp_ntz"}
 _FIRST_ROWS = 4000
 _STEP = 16  # Of the grid, in standard deviations within a cell.
-_GREATEST_LOSS = 2.0**20  # The rounding error of a piece, in units of a cell's last digit.
+_GREATEST_LOSS = 2.0**20  # The rounding error of a subtotal, in units of a cell's last digit.
 _FIELDS = ("rows", "count", "least", "greatest", "centre", "sum1", "sum2", "sum3", "sum4", "rest4")
 _LARGEST = 1e300
 
@@ -105,7 +105,7 @@ def _sum_names(model: Model) -> list[str]:
 
 
 def summed(rows: Any, columns: Mapping[str, str], model: Model) -> tuple[Any, list[str]]:
-    """A frame of pieces, and its columns' names. `columns` maps our names to those of `rows`."""
+    """A frame of subtotals, and its columns' names. `columns` maps our names to those of `rows`."""
     is_remote = is_a(rows, "pyspark.sql.connect.dataframe", "DataFrame")
     sql = import_module("pyspark.sql.connect.functions" if is_remote else "pyspark.sql.functions")
     names = list(dict.fromkeys(model.ids))
@@ -120,8 +120,8 @@ def summed(rows: Any, columns: Mapping[str, str], model: Model) -> tuple[Any, li
         points.append(point)
         for name, text in grid.aggregates(y, point).items():
             aggregates.append(sql.expr(f"double(coalesce({text}, 0)) AS {name}_{i}"))
-    pieces = rows.selectExpr(*selected).groupBy(*ids, *points).agg(*aggregates)
-    return pieces.drop(*points), names + _sum_names(model)
+    subtotals = rows.selectExpr(*selected).groupBy(*ids, *points).agg(*aggregates)
+    return subtotals.drop(*points), names + _sum_names(model)
 
 
 def _refusal(problem: str) -> InputError:
@@ -130,7 +130,7 @@ def _refusal(problem: str) -> InputError:
 
 
 def _check_digits(by: Sequence[pa.Array], sums: Mapping[str, Floats], checked: Numbers) -> None:
-    """Refuse if any piece's rounding error would show beside its by-group's typical variance.
+    """Refuse if any subtotal's rounding error would show beside its by-group's typical variance.
 
     Typical is the geometric mean, which one wide cell cannot raise much.
     """
@@ -147,13 +147,13 @@ def _check_digits(by: Sequence[pa.Array], sums: Mapping[str, Floats], checked: N
         raise _refusal("have too few digits")
 
 
-def _as_cells(model: Model, reading: Reading, pieces: Rows) -> pa.Table:
-    """Some pieces, as a table of cells."""
+def _as_cells(model: Model, reading: Reading, subtotals: Rows) -> pa.Table:
+    """Some subtotals, as a table of cells."""
     by, levels = len(model.by), len(model.levels)
-    has_ids = ~np.any([null_mask(column) for column in pieces.ids[by : by + levels]], axis=0)
-    has_weight = True if pieces.weights is None else pieces.weights > 0
-    columns = dict(zip(id_columns(len(model.ids)), pieces.ids, strict=True))
-    rest = iter(pieces.outcomes)
+    has_ids = ~np.any([null_mask(column) for column in subtotals.ids[by : by + levels]], axis=0)
+    has_weight = True if subtotals.weights is None else subtotals.weights > 0
+    columns = dict(zip(id_columns(len(model.ids)), subtotals.ids, strict=True))
+    rest = iter(subtotals.outcomes)
     for outcome in range(len(model.outcomes)):
         sums = {name: next(rest) for name in _FIELDS}
         if not all(np.isfinite(column).all() for column in sums.values()):
@@ -166,7 +166,7 @@ def _as_cells(model: Model, reading: Reading, pieces: Rows) -> pa.Table:
         gap = sums["greatest"] - sums["least"]
         is_known = (sums["count"] <= 2) | (gap == 0)
         if (checked := ~is_known & has_weight).any():
-            _check_digits(pieces.ids[:by], sums, checked)
+            _check_digits(subtotals.ids[:by], sums, checked)
         sums["centre"] = np.where(is_known, sums["least"], sums["centre"])
         for power in range(1, 5):
             sums[f"sum{power}"] = np.where(is_known, gap**power, sums[f"sum{power}"])
@@ -176,14 +176,14 @@ def _as_cells(model: Model, reading: Reading, pieces: Rows) -> pa.Table:
     return pa.table(columns)
 
 
-def read_pieces(
+def read_subtotals(
     source: Source, model: Model, fit: None, labelled: int, pool: Pool
 ) -> tuple[Cells, Receipt]:
     """`parts.read_part` for a part of what `summed` gives. Ids are read as those of rows are."""
     tables: list[pa.Table] = []
 
-    def keep(pieces: Rows) -> None:
-        tables.append(_as_cells(model, source.reading, pieces))
+    def keep(subtotals: Rows) -> None:
+        tables.append(_as_cells(model, source.reading, subtotals))
 
     of_sums = replace(model, outcomes=tuple(_sum_names(model)))
     tally = read_rows(source, of_sums, pool, Stage(keep, in_order=True))

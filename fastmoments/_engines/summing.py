@@ -32,14 +32,14 @@ def _summed(source: Source, model: Model, pool: Pool) -> Contents:
     return Contents(model, to_table(cells), frozenset(receipt.findings.assumed), history)
 
 
-def joined(pieces: Sequence[Contents], model: Model, pool: Pool) -> Contents:
-    """The sums of all the pieces' rows, as one part."""
-    cells = from_tables((piece.cells for piece in pieces), model, len(model.ids), pool)
-    left_out = added(count for piece in pieces for count in piece.history.left_out)
-    untyped = frozenset(name for piece in pieces for name in piece.history.untyped)
-    assumed = frozenset(guess for piece in pieces for guess in piece.assumed)
-    where, *others = {piece.history.where for piece in pieces}
-    categories = reduce(or_, (piece.history.categories for piece in pieces))
+def joined(parts: Sequence[Contents], model: Model, pool: Pool) -> Contents:
+    """The sums of all the parts' rows, as one."""
+    cells = from_tables((part.cells for part in parts), model, len(model.ids), pool)
+    left_out = added(count for part in parts for count in part.history.left_out)
+    untyped = frozenset(name for part in parts for name in part.history.untyped)
+    assumed = frozenset(guess for part in parts for guess in part.assumed)
+    where, *others = {part.history.where for part in parts}
+    categories = reduce(or_, (part.history.categories for part in parts))
     history = History((), left_out, untyped, None if others else where, categories)
     return Contents(model, to_table(cells), assumed, history)
 

@@ -40,12 +40,12 @@ class _ScatteredError(Exception):
     """An outermost group has come back after another."""
 
 
-class _Piece(NamedTuple):
+class _Chunk(NamedTuple):
     ids: Sequence[pa.Array]
     outcomes: Sequence[Floats]
 
     @classmethod
-    def of(cls, rows: Rows, some: slice) -> _Piece:
+    def of(cls, rows: Rows, some: slice) -> _Chunk:
         return cls([ids[some] for ids in rows.ids], [y[some] for y in rows.outcomes])
 
 
@@ -93,10 +93,10 @@ class _RereadShards:
     def map(self, step: Callable[..., Any], argument: Any) -> list[Any]:
         """See `Shards`."""
         batches = enumerate(zip(self._lengths, self._cuts, strict=True))
-        waiting: list[_Piece] = []
+        waiting: list[_Chunk] = []
         answers = []
 
-        def whole_groups(rows: Rows) -> tuple[int, list[_Piece]]:
+        def whole_groups(rows: Rows) -> tuple[int, list[_Chunk]]:
             number, (length, cut) = next(batches, (0, (0, None)))
             if length != len(rows.ids[0]):
                 raise _changed()
@@ -104,18 +104,18 @@ class _RereadShards:
                 cut = length
             ready = []
             if cut is not None:
-                ready = [*waiting, _Piece.of(rows, slice(cut))]
+                ready = [*waiting, _Chunk.of(rows, slice(cut))]
                 waiting.clear()
-            waiting.append(_Piece.of(rows, slice(cut, None)))
-            return number, [piece for piece in ready if len(piece.ids[0])]
+            waiting.append(_Chunk.of(rows, slice(cut, None)))
+            return number, [chunk for chunk in ready if len(chunk.ids[0])]
 
-        def visit(task: tuple[int, list[_Piece]]) -> None:
-            number, pieces = task
-            if not pieces:
+        def visit(task: tuple[int, list[_Chunk]]) -> None:
+            number, chunks = task
+            if not chunks:
                 return
             held, pool = HeldRows(self._model), Pool(1)
-            for piece in pieces:
-                held.add(held.prepare(*piece))
+            for chunk in chunks:
+                held.add(held.prepare(*chunk))
             shard = held.shard(pool, (number,))
             findings = [*shard.spellings.findings, *self._findings]
             shard = shard._replace(

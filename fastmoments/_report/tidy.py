@@ -25,7 +25,7 @@ from .results import Coded, Results, Vector, part_of
 
 _METADATA = b"fastmoments"
 _BETWEEN = "; "  # Names in one cell.
-_CHUNK = 1 << 15  # Samples whose notes are Python strings at one time.
+_TILE = 1 << 15  # Samples whose notes are Python strings at one time.
 _TYPES = {
     "count": pa.int64(),
     "text": pa.string(),
@@ -140,8 +140,8 @@ def _declared(results: Results, columns: Sequence[Column], owners: Ints) -> dict
     arrays = {}
     for column in columns:
         if column.name == "notes":
-            starts = range(0, len(results), _CHUNK)
-            chunks = [_notes(results, i, min(i + _CHUNK, len(results))) for i in starts]
+            starts = range(0, len(results), _TILE)
+            chunks = [_notes(results, i, min(i + _TILE, len(results))) for i in starts]
             arrays["notes"] = pa.chunked_array(chunks, pa.string())
         elif column.name in results._columns:
             arrays[column.name] = _array(results._columns[column.name], column, len(owners))

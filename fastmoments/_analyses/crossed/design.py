@@ -25,7 +25,7 @@ _MOST_BLOCKS = 16
 _CELLS_PER_SUM = 8  # At least, in a block: each has sums for all units of the second factor.
 
 
-class _Piece(NamedTuple):
+class _ShardCells(NamedTuple):
     """The cells with rows that one shard has of one sample, by unit of the first factor."""
 
     cell_counts: Ints  # Of each of those units.
@@ -139,7 +139,7 @@ class Design:
         return (of_first, reduce(np.add, of_second)), reduce(np.add, of_all)
 
 
-def _piece(offsets: Ints, keys: Words, sums: Floats, pool: Pool) -> _Piece:
+def _shard_cells(offsets: Ints, keys: Words, sums: Floats, pool: Pool) -> _ShardCells:
     sizes, means = np.empty(len(sums)), np.empty(len(sums))
     blocks = [slice(start, start + BLOCK_CELLS) for start in range(0, len(sums), BLOCK_CELLS)]
     pool.each(lambda block: sizes_and_means(sums[block], sizes[block], means[block]), blocks)
@@ -152,15 +152,17 @@ def _piece(offsets: Ints, keys: Words, sums: Floats, pool: Pool) -> _Piece:
     within = np.column_stack([s2 - mean * s1, third, fourth])
 
     if sizes.all():
-        return _Piece(np.diff(offsets), keys, sizes, means, within)
+        return _ShardCells(np.diff(offsets), keys, sizes, means, within)
     used = np.flatnonzero(sizes)
     counts = np.diff(np.searchsorted(used, offsets))
-    return _Piece(counts[counts > 0], keys[:, used], sizes[used], means[used], within)
+    return _ShardCells(counts[counts > 0], keys[:, used], sizes[used], means[used], within)
 
 
 @np.errstate(all="ignore")  # Values out of range are refused later.
-def _pieces(shard: Shard, groups: ByGroups, pool: Pool) -> tuple[tuple[int, ...], list[Any]]:
-    """A shard's name, and its pieces with the numbers of their samples."""
+def _cells_by_sample(
+    shard: Shard, groups: ByGroups, pool: Pool
+) -> tuple[tuple[int, ...], list[Any]]:
+    """A shard's name, and its cells with the numbers of their samples."""
     found = []
     for outcome, nested in enumerate(shard.outcomes):
         assert nested.cells is not None
@@ -171,9 +173,9 @@ def _pieces(shard: Shard, groups: ByGroups, pool: Pool) -> tuple[tuple[int, ...]
             offsets = cells_of_units[first : last + 1]
             cells = slice(offsets[0], offsets[-1])
             keys, sums = shard.inner_keys[:, cells], nested.cells[cells]
-            piece = _piece(offsets - offsets[0], keys, sums, pool)
-            if len(piece.sizes):
-                found.append((group * len(shard.outcomes) + outcome, piece))
+            of_shard = _shard_cells(offsets - offsets[0], keys, sums, pool)
+            if len(of_shard.sizes):
+                found.append((group * len(shard.outcomes) + outcome, of_shard))
     return shard.name, found
 
 
@@ -182,8 +184,8 @@ def _joined(arrays: Sequence[Numbers]) -> Numbers:
 
 
 @np.errstate(all="ignore")
-def _design(pieces: Sequence[_Piece], pool: Pool) -> Design:
-    counts, keys, *values = zip(*pieces, strict=True)
+def _design(shard_cells: Sequence[_ShardCells], pool: Pool) -> Design:
+    counts, keys, *values = zip(*shard_cells, strict=True)
     sizes, means, within = map(_joined, values)
     index = KeyIndex(1)
     seconds = _joined([index.number([words]) for words in keys])
@@ -212,10 +214,12 @@ def designs_of(study: Study) -> Iterator[Design | None]:
             "of one factor's units with where (--where), or read the files on one machine, which "
             "has no such limit."
         )
-    by_sample: list[list[_Piece]] = [[] for _ in range(study.samples.size)]
-    for _, found in sorted(shards.map(_pieces, study.samples.groups), key=lambda pair: pair[0]):
-        for sample, piece in found:
-            by_sample[sample].append(piece)
+    by_sample: list[list[_ShardCells]] = [[] for _ in range(study.samples.size)]
+    for _, found in sorted(
+        shards.map(_cells_by_sample, study.samples.groups), key=lambda pair: pair[0]
+    ):
+        for sample, of_shard in found:
+            by_sample[sample].append(of_shard)
     pool = shards.pool if isinstance(shards, OneShard) else Pool(1)
-    for pieces in by_sample:
-        yield _design(pieces, pool) if pieces else None
+    for shard_cells in by_sample:
+        yield _design(shard_cells, pool) if shard_cells else None

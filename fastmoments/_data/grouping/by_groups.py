@@ -48,9 +48,9 @@ def _ranks(ids: pa.Array, orders: Orders) -> Ints:
 
 def _joined(parts: Sequence[LabelColumns]) -> list[pa.Array]:
     columns = []
-    for pieces in zip(*parts, strict=True):
-        kind = next((piece.type for piece in pieces if piece.type != pa.null()), pa.null())
-        columns.append(pa.concat_arrays([piece.cast(kind) for piece in pieces]))
+    for chunks in zip(*parts, strict=True):
+        kind = next((chunk.type for chunk in chunks if chunk.type != pa.null()), pa.null())
+        columns.append(pa.concat_arrays([chunk.cast(kind) for chunk in chunks]))
     return columns
 
 

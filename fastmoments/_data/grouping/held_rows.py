@@ -80,13 +80,13 @@ class _DenseIds:
         return codes
 
 
-def _as_one(pieces: list[Numbers]) -> Numbers | None:
-    """Pieces as one array without a copy, if each lies where the one before it ends."""
-    if any(a.ctypes.data + a.nbytes != b.ctypes.data for a, b in pairwise(pieces)):
+def _as_one(chunks: list[Numbers]) -> Numbers | None:
+    """Chunks as one array without a copy, if each lies where the one before it ends."""
+    if any(a.ctypes.data + a.nbytes != b.ctypes.data for a, b in pairwise(chunks)):
         return None
-    size = sum(piece.nbytes for piece in pieces)
-    memory = pa.foreign_buffer(pieces[0].ctypes.data, size, base=tuple(pieces))
-    return read_only(np.frombuffer(memory, pieces[0].dtype))
+    size = sum(chunk.nbytes for chunk in chunks)
+    memory = pa.foreign_buffer(chunks[0].ctypes.data, size, base=tuple(chunks))
+    return read_only(np.frombuffer(memory, chunks[0].dtype))
 
 
 class _Move(NamedTuple):
@@ -115,26 +115,26 @@ def _moves(batches: Sequence[_Runs]) -> list[list[_Move]]:
     return tasks + [singles[i : i + _TASK_MOVES] for i in range(0, len(singles), _TASK_MOVES)]
 
 
-def _joined(pieces: list[Numbers], moves: list[list[_Move]] | None, pool: Pool) -> Numbers:
-    """One column, with any runs moved to their places. `pieces` is emptied, to save memory."""
-    if moves is None and (column := _as_one(pieces)) is not None:
+def _joined(chunks: list[Numbers], moves: list[list[_Move]] | None, pool: Pool) -> Numbers:
+    """One column, with any runs moved to their places. `chunks` is emptied, to save memory."""
+    if moves is None and (column := _as_one(chunks)) is not None:
         return column
-    starts = [0, *accumulate(map(len, pieces))]
-    joined = vector(starts[-1], pieces[0].dtype.type)
+    starts = [0, *accumulate(map(len, chunks))]
+    joined = vector(starts[-1], chunks[0].dtype.type)
 
     def copy(batch: int) -> None:
-        joined[starts[batch] : starts[batch + 1]] = pieces[batch]
+        joined[starts[batch] : starts[batch + 1]] = chunks[batch]
 
     def move(task: list[_Move]) -> None:
         for batch, rows, bounds, places in task:
-            values = read_only(pieces[batch][rows].view(np.int64))
+            values = read_only(chunks[batch][rows].view(np.int64))
             move_runs(values, bounds, places, joined.view(np.int64))
 
     if moves is None:
-        pool.each(copy, range(len(pieces)))
+        pool.each(copy, range(len(chunks)))
     else:
         pool.each(move, moves)
-    pieces.clear()
+    chunks.clear()
     if len(starts) > 2:
         pa.default_memory_pool().release_unused()
     return joined
@@ -207,8 +207,8 @@ class HeldRows:
             self._kind = batch.times.type
         self._any_untimed |= batch.times.null_count > 0
         self._times.append(stored_times(batch.times))
-        for pieces, y in zip(self._outcomes, batch.outcomes, strict=True):
-            pieces.append(np.ascontiguousarray(y))
+        for chunks, y in zip(self._outcomes, batch.outcomes, strict=True):
+            chunks.append(np.ascontiguousarray(y))
 
     def _nested_keys(self) -> tuple[Ints | None, KeyIndex]:
         """The order that nests the cells, if any is needed, and their keys in it."""
@@ -259,7 +259,7 @@ class HeldRows:
             offsets = as_bounds(self._place_runs(order, index.count))
             moves = _moves(self._runs)
         times = _joined(self._times, moves, pool)
-        outcomes = [_joined(pieces, moves, pool) for pieces in self._outcomes]
+        outcomes = [_joined(chunks, moves, pool) for chunks in self._outcomes]
         self._runs.clear()
         del moves
         sums, dropped = zip(*(_summed(y, offsets, pool) for y in outcomes), strict=True)

@@ -77,7 +77,7 @@ class KeyIndex:
         self.count = 0
         self.expected = 0  # A guess at the final count, which spares the table moves.
         self._widths = [1] * columns
-        self._keys: list[Words] = []  # In pieces.
+        self._keys: list[Words] = []  # In chunks.
         self._table: _Table | None = None
         self._in_order = True
 

@@ -35,7 +35,7 @@ def declared_order(orders: Orders, values: pa.Array) -> list[int] | None:
 
 @dataclass
 class Categories:
-    """All that any piece of the data has declared. Sets make it the same in whatever order."""
+    """All that any chunk of the data has declared. Sets make it the same in whatever order."""
 
     orders: set[tuple[str, tuple[str, ...]]] = field(default_factory=set)  # Column and values.
     labels: set[tuple[str, str, str]] = field(default_factory=set)  # Column, value and label.

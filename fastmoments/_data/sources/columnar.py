@@ -14,8 +14,8 @@ import pyarrow as pa
 
 from ..._base.errors import InputError
 from ..._storage.object_stores import REQUEST_BYTES, Location, StoredPath, for_arrow
-from .columns import BATCH_ROWS, Piece, Request, ready
-from .frames import as_declared, batch_pieces, slices
+from .columns import BATCH_ROWS, Chunk, Request, ready
+from .frames import as_declared, batch_chunks, slices
 from .types import is_text, long_labels
 
 
@@ -79,7 +79,7 @@ def _long_dictionaries(
     return [n for n in text if any(row and long_labels(row[n]) is not None for row in rows)]
 
 
-def parquet_pieces(path: Location, name: str, request: Request) -> Iterator[Piece]:
+def parquet_chunks(path: Location, name: str, request: Request) -> Iterator[Chunk]:
     """Read a Parquet file, with the types that it was written from."""
     request.note_unused("Parquet files")
     metadata = parquet_footer(path)
@@ -95,7 +95,7 @@ def parquet_pieces(path: Location, name: str, request: Request) -> Iterator[Piec
 
 def _row_groups(
     path: Location, metadata: Any, names: Sequence[str], wanted: range
-) -> Iterator[Piece]:
+) -> Iterator[Chunk]:
     """Decode row groups side by side, and stream any that is too large to hold."""
     distinct = list(dict.fromkeys(names))
     reopen = partial(
@@ -125,7 +125,7 @@ def _row_groups(
         waiting.append(group)
         rows, held = rows + size, held + size
         if group + 1 not in sizes or held + sizes[group + 1] > BATCH_ROWS:
-            yield Piece(partial(load, waiting), rows / max(metadata.num_rows, 1))
+            yield Chunk(partial(load, waiting), rows / max(metadata.num_rows, 1))
             waiting, held = [], 0
 
 
@@ -141,7 +141,7 @@ def _refuse_joined_ipc(path: Path, name: str) -> None:
             raise InputError(f"{name} is several Arrow files joined into one. Give them apart.")
 
 
-def ipc_pieces(path: Path, name: str, request: Request) -> Iterator[Piece]:
+def ipc_chunks(path: Path, name: str, request: Request) -> Iterator[Chunk]:
     """Read an IPC file, or any number of streams one after another, batch by batch."""
     request.note_unused("Arrow files")
     with pa.OSFile(str(path)) as file:
@@ -160,13 +160,13 @@ def ipc_pieces(path: Path, name: str, request: Request) -> Iterator[Piece]:
             batches = map(reader.get_batch, range(count)) if seekable else reader
             for number, batch in enumerate(batches, 1):
                 done = number / count if seekable else file.tell() / file.size()
-                pieces = batch_pieces([batch], batch.schema.names, request, name)
-                for piece in as_declared(pieces, batch.schema, request):
-                    yield piece._replace(done=done)
+                chunks = batch_chunks([batch], batch.schema.names, request, name)
+                for chunk in as_declared(chunks, batch.schema, request):
+                    yield chunk._replace(done=done)
             start = file.size() if seekable else file.tell()
 
 
-def old_feather_pieces(path: Path, name: str, request: Request) -> Iterator[Piece]:
+def old_feather_chunks(path: Path, name: str, request: Request) -> Iterator[Chunk]:
     """Read a file of Feather's first version, which is mapped into memory whole."""
     from pyarrow import feather
 

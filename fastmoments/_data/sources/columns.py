@@ -54,7 +54,7 @@ class Findings:
     # What a column's values no longer show: "ordered"; "date", or a Stata format such as "%tm",
     # for numbers; or a period's frequency, as in "period[M]", for its text.
     stored_as: dict[str, str] = field(default_factory=dict)
-    # The orders of categories that pieces declare, for the columns that are listed here.
+    # The orders of categories that chunks declare, for the columns that are listed here.
     orders: dict[str, set[tuple[str, ...]]] = field(default_factory=dict)
 
     def add(self, other: Findings) -> None:
@@ -97,17 +97,17 @@ class Request:
                 )
 
 
-class Piece(NamedTuple):
+class Chunk(NamedTuple):
     """Consecutive rows. `load` gives an array for each column, and may run on any thread."""
 
     load: Callable[[], Sequence[pa.Array | pa.ChunkedArray]]
-    done: float = 0.0  # The share of the input that is read after this piece.
+    done: float = 0.0  # The share of the input that is read after this chunk.
     file: str = ""
 
 
-def ready(arrays: Sequence[pa.Array | pa.ChunkedArray], done: float = 0.0) -> Piece:
-    """A piece that is in memory already."""
-    return Piece(lambda: arrays, done)
+def ready(arrays: Sequence[pa.Array | pa.ChunkedArray], done: float = 0.0) -> Chunk:
+    """A chunk that is in memory already."""
+    return Chunk(lambda: arrays, done)
 
 
 class RowError(InputError):

@@ -13,7 +13,7 @@ from .objects import to_arrow
 from .tags import WEIGHT_RULE, first_bad_weight
 from .types import standardize
 
-_CHUNK = 1 << 18
+_TILE = 1 << 18
 _RULE = "Offsets start at 0, never decrease, and end at the number of members."
 
 
@@ -60,9 +60,9 @@ def weight_array(weights: Any, groups: int, strict: bool) -> tuple[Numbers, Numb
 
 
 def _first(array: Numbers, test: Callable[[Numbers], Numbers]) -> int | None:
-    """The first position that a test marks. It sees overlapping chunks, to save memory."""
-    for start in range(0, len(array), _CHUNK):
-        if (marks := test(array[start : start + _CHUNK + 1])).any():
+    """The first position that a test marks. It sees overlapping tiles, to save memory."""
+    for start in range(0, len(array), _TILE):
+        if (marks := test(array[start : start + _TILE + 1])).any():
             return start + int(marks.argmax())
     return None
 

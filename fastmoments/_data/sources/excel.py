@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from ..._base.arrow import compute
 from ..._base.errors import InputError, require
-from .columns import BadValueError, Column, Piece, Request, Role, find_columns, fold, has_columns
+from .columns import BadValueError, Chunk, Column, Request, Role, find_columns, fold, has_columns
 from .dialect import HEADER_SEARCH, likeliest_header
 from .id_checks import EXCEL_DIGITS
 from .spelling import decimal_mark, id_text, number_text, parse_numbers
@@ -260,7 +260,7 @@ def _convert(column: Column, cells: Sequence[Any], request: Request) -> pa.Array
     return pc.coalesce(numbers, parse_numbers(name, typed, mark))
 
 
-def excel_pieces(is_xlsx: bool, path: Path, name: str, request: Request) -> Iterator[Piece]:
+def excel_chunks(is_xlsx: bool, path: Path, name: str, request: Request) -> Iterator[Chunk]:
     """Read the one sheet that has the columns."""
     request.findings.untyped.update(request.names)
     request.note_unused("Excel files", "sheet", "skip_rows")
@@ -280,4 +280,4 @@ def excel_pieces(is_xlsx: bool, path: Path, name: str, request: Request) -> Iter
             raise
 
     if kept:
-        yield Piece(load, 1.0)
+        yield Chunk(load, 1.0)

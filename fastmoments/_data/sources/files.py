@@ -19,10 +19,10 @@ import pyarrow as pa
 from ..._base.errors import InputError, printable
 from ..._storage.object_stores import Location, StoredPath, refuse_if_replaced
 from . import columnar, dialect, text
-from .columns import Column, Findings, Piece, Request, Role, fold, ready
+from .columns import Chunk, Column, Findings, Request, Role, fold, ready
 from .lakes import DeltaFile
 
-Reader = Callable[[Any, str, Request], Iterator[Piece]]  # It takes a `File`'s path and name.
+Reader = Callable[[Any, str, Request], Iterator[Chunk]]  # It takes a `File`'s path and name.
 _Keys = dict[str, str | pa.Scalar | None]
 _START_BYTES = 512
 # Before version 117: the version, the byte order, a one and a zero.
@@ -42,19 +42,19 @@ class File(NamedTuple):
 
 
 def _package(kind: str) -> Reader:
-    from .packages import package_pieces
+    from .packages import package_chunks
 
-    return partial(package_pieces, kind)
+    return partial(package_chunks, kind)
 
 
 def _reader(start: bytes, suffix: str) -> Reader:
     """Choose by content where a format marks itself, and by extension otherwise."""
     if start.startswith(b"PAR1\x15") or suffix in (".parquet", ".pq"):
-        return columnar.parquet_pieces
+        return columnar.parquet_chunks
     if start.startswith((b"ARROW1", b"\xff\xff\xff\xff")):
-        return columnar.ipc_pieces
+        return columnar.ipc_chunks
     if start.startswith(b"FEA1"):
-        return columnar.old_feather_pieces
+        return columnar.old_feather_chunks
     if _STATA_MARK.match(start) or suffix == ".dta":
         return _package("dta")
     if start.startswith((b"$FL2", b"$FL3")):
@@ -66,10 +66,10 @@ def _reader(start: bytes, suffix: str) -> Reader:
     if start.startswith(b"HEADER RECORD*******LIB"):
         return _package("xport")
     if start.startswith((b"\xd0\xcf\x11\xe0", dialect.ZIP_MARK)):
-        from .excel import excel_pieces
+        from .excel import excel_chunks
 
-        return partial(excel_pieces, start.startswith(dialect.ZIP_MARK))
-    return text.text_pieces
+        return partial(excel_chunks, start.startswith(dialect.ZIP_MARK))
+    return text.text_chunks
 
 
 def _is_workbook(raw: BufferedReader) -> bool:
@@ -82,17 +82,17 @@ def _is_workbook(raw: BufferedReader) -> bool:
 
 def _reader_of(path: Location) -> Reader:
     if _is_stored_parquet(path):
-        return columnar.parquet_pieces
+        return columnar.parquet_chunks
     with path.open("rb") as stream:
         is_workbook, start = _is_workbook(stream), stream.read(_START_BYTES)
     zipped_text = start.startswith(dialect.ZIP_MARK) and not is_workbook
-    return text.text_pieces if zipped_text else _reader(start, path.suffix.lower())
+    return text.text_chunks if zipped_text else _reader(start, path.suffix.lower())
 
 
 def is_parquet(path: Location) -> bool:
     """Whether a file is Parquet that is not packed in an archive."""
     with path.open("rb") as stream:
-        return stream.read(4) == b"PAR1" and _reader_of(path) is columnar.parquet_pieces
+        return stream.read(4) == b"PAR1" and _reader_of(path) is columnar.parquet_chunks
 
 
 def _is_stored_parquet(path: Location) -> bool:
@@ -122,13 +122,13 @@ def _seekable(path: Location, name: str, cleanup: ExitStack) -> Location:
         if inner.suffix.lower() in dialect.SUFFIXES:
             inner = inner.with_suffix("")
         start, suffix = stream.read(_START_BYTES), inner.suffix.lower()
-        is_text = _reader(start, suffix) is text.text_pieces
+        is_text = _reader(start, suffix) is text.text_chunks
         return path if is_text else _copied(stream, suffix, cleanup, start)
 
 
 def _local_if_needed(path: Location, cleanup: ExitStack) -> Location:
     """Parquet and text are read where they lie. The other readers' libraries need a local file."""
-    if isinstance(path, Path) or _reader_of(path) in (columnar.parquet_pieces, text.text_pieces):
+    if isinstance(path, Path) or _reader_of(path) in (columnar.parquet_chunks, text.text_chunks):
         return path
     with path.open("rb") as stream:
         return _copied(stream, path.suffix, cleanup)
@@ -169,14 +169,14 @@ def _repeated(key: str | pa.Scalar | None, rows: int) -> pa.Array:
     return pa.repeat(key if isinstance(key, pa.Scalar) else pa.scalar(key, pa.large_string()), rows)
 
 
-def _with_keys(piece: Piece, request: Request, keys: _Keys) -> list[pa.Array]:
-    arrays = list(piece.load())
+def _with_keys(chunk: Chunk, request: Request, keys: _Keys) -> list[pa.Array]:
+    arrays = list(chunk.load())
     rows, in_file = len(arrays[0]), iter(arrays)
     names = map(fold, request.names)
     return [_repeated(keys[name], rows) if name in keys else next(in_file) for name in names]
 
 
-def _one_file(file: File, request: Request) -> Iterator[Piece]:
+def _one_file(file: File, request: Request) -> Iterator[Chunk]:
     read = partial(_reader_of(file.path), file.path, file.name)
     in_file = tuple(column for column in request.columns if fold(column.name) not in file.keys)
     if in_file != request.columns:
@@ -192,8 +192,8 @@ def _one_file(file: File, request: Request) -> Iterator[Piece]:
             request.findings.untyped.update(name for name in ids if fold(name) in folders)
             # A first look at nothing but keys needs no more than one row.
             one_row = [ready([pa.nulls(1)])]
-            for piece in read(replace(request, columns=in_file)) if in_file else one_row:
-                yield piece._replace(load=partial(_with_keys, piece, request, file.keys))
+            for chunk in read(replace(request, columns=in_file)) if in_file else one_row:
+                yield chunk._replace(load=partial(_with_keys, chunk, request, file.keys))
             return
     yield from read(request)
 
@@ -217,18 +217,18 @@ def guarding(name: str) -> Iterator[None]:
         raise unreadable(name, error) from error
 
 
-def _guarded(piece: Piece, name: str) -> Sequence[pa.Array]:
+def _guarded(chunk: Chunk, name: str) -> Sequence[pa.Array]:
     try:
-        return piece.load()
+        return chunk.load()
     except (OSError, pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
         raise unreadable(name, error) from error
 
 
-def file_pieces(files: Sequence[File], request: Request) -> Iterator[Piece]:
+def file_chunks(files: Sequence[File], request: Request) -> Iterator[Chunk]:
     """Read files one after another."""
     request = replace(request, labels_matter=request.labels_matter or len(files) > 1)
     for number, file in enumerate(files):
         with guarding(file.name):
-            for piece in _one_file(file, request):
-                done = (number + piece.done) / len(files)
-                yield Piece(partial(_guarded, piece, file.name), done, file.name)
+            for chunk in _one_file(file, request):
+                done = (number + chunk.done) / len(files)
+                yield Chunk(partial(_guarded, chunk, file.name), done, file.name)

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ..._base.arrow import whole
 from ..._base.errors import InputError
-from .columns import BATCH_ROWS, Piece, Request, Role, find_columns, has_columns, ready
+from .columns import BATCH_ROWS, Chunk, Request, Role, find_columns, has_columns, ready
 from .objects import is_a, to_arrow
 from .types import expanded, is_declared, period_frequency, period_text
 
@@ -73,7 +73,7 @@ def _stream(data: Any) -> pa.RecordBatchReader:
     )
 
 
-def frame_pieces(data: Any, request: Request) -> Iterator[Piece]:
+def frame_chunks(data: Any, request: Request) -> Iterator[Chunk]:
     """Read the requested columns, and no others."""
     request.note_unused("data that are not a file")
     if isinstance(data, pa.Table | pa.RecordBatch):
@@ -89,19 +89,19 @@ def frame_pieces(data: Any, request: Request) -> Iterator[Piece]:
         return _polars(data, request)
     if is_dask_frame(data):
         parts = dask_columns(data, request.names).to_delayed()
-        return (piece for part in parts for piece in _pandas(part.compute(), request))
+        return (chunk for part in parts for chunk in _pandas(part.compute(), request))
     if is_a(data, "pyarrow.dataset", "Dataset"):
         names = _needed(request, data.schema.names)
         batches = data.to_batches(columns=names, batch_readahead=2, fragment_readahead=1)
-        return as_declared(batch_pieces(batches, names, request), data.schema, request)
+        return as_declared(batch_chunks(batches, names, request), data.schema, request)
     if is_a(data, "duckdb", "DuckDBPyRelation"):
         quoted = ('"{}"'.format(name.replace('"', '""')) for name in _needed(request, data.columns))
         data = data.project(", ".join(quoted))
     reader = _stream(data)
     if is_a(data, "duckdb", "DuckDBPyRelation") and any(map(is_declared, reader.schema.types)):
         reader = _with_ordered_enums(reader, request)
-    pieces = batch_pieces(reader, reader.schema.names, request)
-    return as_declared(pieces, reader.schema, request)
+    chunks = batch_chunks(reader, reader.schema.names, request)
+    return as_declared(chunks, reader.schema, request)
 
 
 def _with_ordered_enums(reader: pa.RecordBatchReader, request: Request) -> pa.RecordBatchReader:
@@ -128,7 +128,7 @@ def _typed(column: pa.Array | pa.ChunkedArray, declared: bool) -> pa.Array | pa.
     return column.dictionary_encode() if declared else expanded(whole(column))
 
 
-def as_declared(pieces: Iterator[Piece], schema: pa.Schema, request: Request) -> Iterator[Piece]:
+def as_declared(chunks: Iterator[Chunk], schema: pa.Schema, request: Request) -> Iterator[Chunk]:
     """Give covariates a categorical type just where a schema declares one, and spell its periods.
 
     Parquet drops that of integers, and long text is read as a dictionary only to save memory.
@@ -136,11 +136,11 @@ def as_declared(pieces: Iterator[Piece], schema: pa.Schema, request: Request) ->
     positions = find_columns(request.names, schema.names, _WHERE)
     frequencies = [period_frequency(schema.field(i)) for i in positions]
     if not any(frequencies) and all(role is not Role.UNDECIDED for _, role in request.columns):
-        return pieces
+        return chunks
     declared = [_is_declared(schema, i) for i in positions]
 
-    def load(piece: Piece) -> list[pa.Array | pa.ChunkedArray]:
-        arrays = list(piece.load())
+    def load(chunk: Chunk) -> list[pa.Array | pa.ChunkedArray]:
+        arrays = list(chunk.load())
         for i, (name, role) in enumerate(request.columns):
             if role is Role.UNDECIDED:
                 arrays[i] = _typed(arrays[i], declared[i])
@@ -149,25 +149,25 @@ def as_declared(pieces: Iterator[Piece], schema: pa.Schema, request: Request) ->
                 arrays[i] = period_text(whole(arrays[i]), frequency)
         return arrays
 
-    return (piece._replace(load=partial(load, piece)) for piece in pieces)
+    return (chunk._replace(load=partial(load, chunk)) for chunk in chunks)
 
 
-def slices(columns: Sequence[pa.Array | pa.ChunkedArray]) -> Iterator[Piece]:
-    """Cut whole columns into pieces, without copying."""
+def slices(columns: Sequence[pa.Array | pa.ChunkedArray]) -> Iterator[Chunk]:
+    """Cut whole columns into chunks, without copying."""
     rows = len(columns[0])
     for start in range(0, rows, BATCH_ROWS):
         done = min(start + BATCH_ROWS, rows) / rows
         yield ready([column.slice(start, BATCH_ROWS) for column in columns], done)
 
 
-def batch_pieces(
+def batch_chunks(
     batches: Iterable[pa.RecordBatch], names: Sequence[str], request: Request, where: str = _WHERE
-) -> Iterator[Piece]:
+) -> Iterator[Chunk]:
     """Read record batches whose columns are `names`."""
     positions = find_columns(request.names, names, where)
     for batch in batches:
-        for piece in slices([batch.column(i) for i in positions]):
-            yield piece._replace(done=0.0)
+        for chunk in slices([batch.column(i) for i in positions]):
+            yield chunk._replace(done=0.0)
 
 
 def _needed(request: Request, available: Sequence[str]) -> list[str]:
@@ -181,7 +181,7 @@ def dask_columns(frame: Any, names: Sequence[str]) -> Any:
     return frame[[labels[i] for i in dict.fromkeys(positions) if i < len(labels)]]
 
 
-def _mapping(data: Mapping[Any, Any], request: Request) -> Iterator[Piece]:
+def _mapping(data: Mapping[Any, Any], request: Request) -> Iterator[Chunk]:
     keys = list(data)
     positions = find_columns(request.names, list(map(str, keys)), _WHERE)
     found = zip(request.columns, positions, strict=True)
@@ -193,7 +193,7 @@ def _mapping(data: Mapping[Any, Any], request: Request) -> Iterator[Piece]:
     return slices(arrays)
 
 
-def _pandas(frame: Any, request: Request) -> Iterator[Piece]:
+def _pandas(frame: Any, request: Request) -> Iterator[Chunk]:
     labels = _labels(frame)
     positions = find_columns(request.names, list(map(str, labels)), _WHERE)
     arrays = []
@@ -204,7 +204,7 @@ def _pandas(frame: Any, request: Request) -> Iterator[Piece]:
     return slices(arrays)
 
 
-def _polars(frame: Any, request: Request) -> Iterator[Piece]:
+def _polars(frame: Any, request: Request) -> Iterator[Chunk]:
     polars, available = sys.modules["polars"], frame_names(frame)
     frame = frame.select(polars.nth(available.index(name)) for name in _needed(request, available))
     if isinstance(frame, polars.DataFrame):
@@ -216,7 +216,7 @@ def _polars(frame: Any, request: Request) -> Iterator[Piece]:
     for held in frames:
         for number, rows in enumerate(held.iter_slices(BATCH_ROWS), 1):
             done = min(number * BATCH_ROWS / len(held), 1.0) if held is frame else 0.0
-            pieces = _mapping(rows.to_dict(), request)
+            chunks = _mapping(rows.to_dict(), request)
             if "pandas.period" in str(rows.dtypes):  # Only a frame tells Arrow of that type.
-                pieces = as_declared(pieces, rows.clear().to_arrow().schema, request)
-            yield from (piece._replace(done=done) for piece in pieces)
+                chunks = as_declared(chunks, rows.clear().to_arrow().schema, request)
+            yield from (chunk._replace(done=done) for chunk in chunks)

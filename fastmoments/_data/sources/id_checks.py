@@ -24,7 +24,7 @@ _LOOKS_MISSING = r"^(nan|NaT|<NA>|\s+)$"
 _LOOKS_ROUNDED = r"(?i)^-?(\d([.,]\d+)?e\+\d\d|\d{17,}\.0)$"
 _LOOKS_LIKE_TOTAL = f"(?i)^({SUBTOTAL_PATTERN})$"
 EXCEL_DIGITS = 15  # It keeps no more of a number.
-_CHUNK = 1 << 18  # Bytes that stay in the cache through several passes.
+_TILE = 1 << 18  # Bytes that stay in the cache through several passes.
 _MANY = 1000
 _MESSAGES = {
     "two spellings": "look like one id spelled in two ways, and were kept apart. {0!r} and {1!r} "
@@ -56,8 +56,8 @@ class IdFinding(NamedTuple):
 
 
 def _has_bytes(data: Numbers, first: str, last: str) -> bool:
-    chunks = (data[start : start + _CHUNK] for start in range(0, len(data), _CHUNK))
-    return any((chunk - np.uint8(ord(first))).min() <= ord(last) - ord(first) for chunk in chunks)
+    tiles = (data[start : start + _TILE] for start in range(0, len(data), _TILE))
+    return any((tile - np.uint8(ord(first))).min() <= ord(last) - ord(first) for tile in tiles)
 
 
 def _is_regular(ids: pa.Array) -> bool:

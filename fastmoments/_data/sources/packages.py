@@ -20,7 +20,7 @@ from ..._base.arrow import compute, whole
 from ..._base.errors import InputError, require
 from ..._storage.object_stores import version_of
 from .categories import spelled
-from .columns import BATCH_ROWS, Column, Piece, Request, Role
+from .columns import BATCH_ROWS, Chunk, Column, Request, Role
 from .dialect import decode, wrong_encoding
 from .id_checks import rounded_floats
 from .types import expanded, map_distinct
@@ -28,8 +28,8 @@ from .types import expanded, map_distinct
 # By pyreadstat's name for the format.
 _PROGRAMS = {"dta": "Stata", "sav": "SPSS", "por": "SPSS", "sas7bdat": "SAS", "xport": "SAS"}
 _BYTES_AS_TEXT = "ISO-8859-1"  # Has a character for every byte, so decoding can be left to us.
-_PIECE_BYTES = 1 << 22  # Of a Stata file's whole rows, which then stay in the cache.
-_PIECE_ROWS = 1 << 16
+_CHUNK_BYTES = 1 << 22  # Of a Stata file's whole rows, which then stay in the cache.
+_CHUNK_ROWS = 1 << 16
 _DAY = 86_400
 # Each program's day zero. Then, for each type, its formats and the seconds in a stored unit.
 _ORIGINS = {"Stata": "1960-01-01", "SPSS": "1582-10-14", "SAS": "1960-01-01"}
@@ -171,7 +171,7 @@ class _PackageFile:
             return None
         self.undecoded = not is_utf8
         width = self.path.stat().st_size // max(self.total, 1)
-        step = min(max(_PIECE_BYTES // width, 10_000), BATCH_ROWS)
+        step = min(max(_CHUNK_BYTES // width, 10_000), BATCH_ROWS)
         positions = {name: self.header.column_names.index(name) for name in self.distinct}
         starts = range(0, self.total, step)
         return stata_rows(self.path, positions, starts, is_utf8, self._note_damage)
@@ -189,7 +189,7 @@ class _PackageFile:
             # `scan_readstat` would run on polars' own threads, which hang in a forked child.
             reader = import_module("polars_readstat").PyPolarsReadstat(
                 path=str(self.path),
-                size_hint=min(_PIECE_ROWS, BATCH_ROWS),
+                size_hint=min(_CHUNK_ROWS, BATCH_ROWS),
                 n_rows=None,
                 threads=1,
                 missing_string_as_null=True,
@@ -272,7 +272,7 @@ def _polars_rows(reader: Any) -> Iterator[_Stored]:
         yield {series.name: series.to_arrow(compat_level=newest) for series in frame.get_columns()}
 
 
-def package_pieces(kind: str, path: Path, name: str, request: Request) -> Iterator[Piece]:
+def package_chunks(kind: str, path: Path, name: str, request: Request) -> Iterator[Chunk]:
     """Read the stored numbers, not their labels. Every kind of missing code becomes null."""
     file = _PackageFile(kind, path, name, request)
     request.note_unused(f"{file.program} files", *(() if kind == "por" else ("encoding",)))
@@ -281,6 +281,6 @@ def package_pieces(kind: str, path: Path, name: str, request: Request) -> Iterat
     for stored in file.stored():
         rows += len(stored[file.names[0]])
         done = rows / file.total if file.total and file.total > 0 else 0.0
-        yield Piece(partial(file.load, stored), done)
+        yield Chunk(partial(file.load, stored), done)
     if file.total and rows < file.total:
         raise InputError(f"{name} ends after {rows:,} of its {file.total:,} rows. Copy it again.")

@@ -88,7 +88,7 @@ def _of_text(text: pa.Array, reading: Reading, typed: bool) -> Evidence:
 def evidence_of(
     column: pa.Array | pa.ChunkedArray, known: Evidence, reading: Reading, typed: bool
 ) -> Evidence:
-    """Add a piece's values to what is known. `typed` if its source has types."""
+    """Add a chunk's values to what is known. `typed` if its source has types."""
     for chunk in column.chunks if isinstance(column, pa.ChunkedArray) else [column]:
         start = 0
         while start < len(chunk) and not known.enough:

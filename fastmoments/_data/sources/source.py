@@ -16,17 +16,17 @@ from .categories import spelled
 from .columns import (
     BATCH_ROWS,
     BadValueError,
+    Chunk,
     Column,
     Findings,
-    Piece,
     Request,
     Role,
     refuse_missing,
 )
-from .files import as_file, file_pieces
+from .files import as_file, file_chunks
 from .finding import find_paths, is_path
 from .fingerprint import Fingerprint, fingerprint_of
-from .frames import can_change, frame_names, frame_pieces, reads_once
+from .frames import can_change, frame_chunks, frame_names, reads_once
 from .id_checks import rounded_floats
 from .lakes import removed_notes
 from .missing import tidy
@@ -36,10 +36,10 @@ from .types import IdType, is_number, joined, standardize
 
 
 class _Batch(NamedTuple):
-    """Rows `start` onward, as a list of pieces for each column."""
+    """Rows `start` onward, as a list of chunks for each column."""
 
     start: int
-    pieces: list[list[pa.Array]]
+    chunks: list[list[pa.Array]]
     done: float
 
 
@@ -93,10 +93,10 @@ class Source:
         if tuple(by) != self._request.by:
             self._request = replace(self._request, by=tuple(by))
 
-    def _pieces(self, request: Request) -> Iterator[Piece]:
+    def _chunks(self, request: Request) -> Iterator[Chunk]:
         if self._files:
-            return file_pieces(self._files, request)
-        return frame_pieces(self._data, request)
+            return file_chunks(self._files, request)
+        return frame_chunks(self._data, request)
 
     def _asking(self, names: Sequence[str], role: Role, beside: Sequence[str]) -> Request:
         """A request for a first look. A file's header is found by all the names that it has."""
@@ -109,7 +109,7 @@ class Source:
         if not self._files:
             return frame_names(self._data)
         request = self._asking((), Role.ID, beside)
-        next(file_pieces(self._files[:1], request), None)
+        next(file_chunks(self._files[:1], request), None)
         return [*request.available, *self._files[0].keys]
 
     def evidence(self, names: Sequence[str], beside: Sequence[str]) -> dict[str, Evidence]:
@@ -120,8 +120,8 @@ class Source:
                 break
             request = self._asking(open_names, Role.UNDECIDED, beside)
             seen = dict.fromkeys(open_names, Evidence())
-            for piece in file_pieces(files, request) if files else self._pieces(request):
-                for name, array in zip(open_names, piece.load(), strict=False):
+            for chunk in file_chunks(files, request) if files else self._chunks(request):
+                for name, array in zip(open_names, chunk.load(), strict=False):
                     typed = name not in request.findings.untyped
                     seen[name] = evidence_of(array, seen[name], request.reading, typed)
                 if all(found.enough for found in seen.values()):
@@ -146,7 +146,7 @@ class Source:
             request = replace(request, reading=replace(self.reading, missing="drop"))
 
         def join(batch: _Batch) -> Any:
-            return first([joined(pieces) for pieces in batch.pieces], batch.done)
+            return first([joined(chunks) for chunks in batch.chunks], batch.done)
 
         located = [
             Stage(partial(self._locate, f), in_order) for f, in_order in (Stage(join), *stages)
@@ -164,22 +164,22 @@ class Source:
             raise error.at(before, self._names[file]) from None
 
     def _load(
-        self, request: Request, piece: Piece
-    ) -> tuple[Piece, list[pa.Array] | BadValueError, Fingerprint]:
+        self, request: Request, chunk: Chunk
+    ) -> tuple[Chunk, list[pa.Array] | BadValueError, Fingerprint]:
         try:
-            loaded = piece.load()
+            loaded = chunk.load()
             arrays = [
                 _prepared(*pair, request) for pair in zip(request.columns, loaded, strict=True)
             ]
             if request.reading.missing == "raise":
                 refuse_missing(request.names, arrays)
         except BadValueError as error:  # Only the consumer knows how many rows came before.
-            return piece, error, Fingerprint()
+            return chunk, error, Fingerprint()
         if request.reading.decimal:
             _note_unused_decimal(request, loaded)
         if self._hashes_rows:
-            return piece, arrays, fingerprint_of(request.columns, arrays)
-        return piece, arrays, Fingerprint(len(arrays[0]))
+            return chunk, arrays, fingerprint_of(request.columns, arrays)
+        return chunk, arrays, Fingerprint(len(arrays[0]))
 
     def _standardized(self, request: Request, pool: Pool) -> Iterator[tuple[list[pa.Array], float]]:
         types = [IdType(name) if role is Role.ID else None for name, role in request.columns]
@@ -189,20 +189,20 @@ class Source:
             request.reading.progress(0, 0.0)
         # Files are stamped before the first pass and after the second, to span both.
         self.fingerprint = self._stamps()
-        loaded = pool.map(partial(self._load, request), self._pieces(request))
-        for piece, arrays, fingerprint in loaded:
-            if piece.file != self._names[-1]:
+        loaded = pool.map(partial(self._load, request), self._chunks(request))
+        for chunk, arrays, fingerprint in loaded:
+            if chunk.file != self._names[-1]:
                 self._starts.append(self.rows)
-                self._names.append(piece.file)
+                self._names.append(chunk.file)
             if isinstance(arrays, BadValueError):
                 before = self._rows_before + self.rows - self._starts[-1]
-                raise arrays.at(before, piece.file) from None
+                raise arrays.at(before, chunk.file) from None
             self.rows += fingerprint.rows
             self.fingerprint += fingerprint
             if request.reading.progress and self.rows:
-                request.reading.progress(self.rows, piece.done)
+                request.reading.progress(self.rows, chunk.done)
             pairs = zip(types, arrays, strict=True)
-            yield [kind.match(a, piece.file) if kind else a for kind, a in pairs], piece.done
+            yield [kind.match(a, chunk.file) if kind else a for kind, a in pairs], chunk.done
         for file in self._files:
             refuse_if_replaced(file.path)
         if self._slice:
@@ -217,20 +217,20 @@ class Source:
 
     def _batches(self, request: Request, pool: Pool) -> Iterator[_Batch]:
         """Batches of one fixed length, so that the same rows always give the same bits."""
-        pieces: list[list[pa.Array]] = [[] for _ in request.columns]
+        chunks: list[list[pa.Array]] = [[] for _ in request.columns]
         start = held = 0
         for arrays, done in self._standardized(request, pool):
             used, rows = 0, len(arrays[0])
             while used < rows:
                 taken = min(rows - used, BATCH_ROWS - held)
-                for column, array in zip(pieces, arrays, strict=True):
+                for column, array in zip(chunks, arrays, strict=True):
                     column.append(array.slice(used, taken))
                 used, held = used + taken, held + taken
                 if held == BATCH_ROWS:
-                    yield _Batch(start, pieces, done)
-                    pieces, start, held = [[] for _ in request.columns], start + held, 0
+                    yield _Batch(start, chunks, done)
+                    chunks, start, held = [[] for _ in request.columns], start + held, 0
         if held:
-            yield _Batch(start, pieces, 1.0)
+            yield _Batch(start, chunks, 1.0)
 
 
 def _prepared(column: Column, data: pa.Array | pa.ChunkedArray, request: Request) -> pa.Array:

@@ -83,17 +83,17 @@ def _certain_mark(text: pa.Array) -> str | None:
 
 def decimal_mark(
     name: str,
-    pieces: Iterable[pa.Array],
+    chunks: Iterable[pa.Array],
     neighbours: Callable[[], Iterable[pa.Array]],
     delimiter: str,
     request: Request,
 ) -> str:
-    """Decide a column's decimal mark from `pieces` of its `number_text`, read as far as needed.
+    """Decide a column's decimal mark from `chunks` of its `number_text`, read as far as needed.
 
     Only values such as 1.234 or 1,234 leave it open. Then the other columns decide.
     """
     doubtful = None
-    for text in pieces:
+    for text in chunks:
         if mark := _certain_mark(text.slice(0, 1000)) or _certain_mark(text):
             return mark
         row = first_true(compute().match_substring_regex(text, r"^[+-]?\d{1,3}[.,]\d{3}$"))

@@ -1,6 +1,6 @@
 """The rows of a Stata file, through pandas.
 
-Left to itself, pandas reads all long strings (strL) again for each piece, whether or not they are
+Left to itself, pandas reads all long strings (strL) again for each chunk, whether or not they are
 wanted, copies them to each row, fails at a bad byte in any of them, and warns of one in any label.
 Three of its private methods are overridden to prevent that.
 """

@@ -18,20 +18,20 @@ import pyarrow.csv
 
 from ..._base.arrow import compute, null_mask, text_buffers, whole
 from .blocks import TextBlock, TextFile
-from .columns import BadValueError, Piece, Request, Role
+from .columns import BadValueError, Chunk, Request, Role
 from .dialect import decode, sniff
 from .odd_rows import OddRows
 from .spelling import decimal_mark, id_text, markers, number_text, parse_numbers
 from .types import map_distinct
 
 
-def text_pieces(path: Path, name: str, request: Request) -> Iterator[Piece]:
+def text_chunks(path: Path, name: str, request: Request) -> Iterator[Chunk]:
     """Read a delimited file. Ids stay text, and nothing is typed from a sample of rows."""
     reader = _TextReader(TextFile(path, name, sniff(path, name, request)), request)
     request.findings.untyped.update(request.names)
     request.note_unused("text files", "delimiter", "encoding", "skip_rows")
     for block in reader.blocks():
-        yield Piece(partial(reader.load, block), block.done)
+        yield Chunk(partial(reader.load, block), block.done)
 
 
 def _is_tidy(ids: pa.Array) -> bool:

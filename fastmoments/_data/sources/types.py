@@ -107,20 +107,20 @@ def coded_text(indices: pa.Array, labels: pa.Array) -> pa.Array:
     return pa.DictionaryArray.from_arrays(indices.cast(pa.int32()), labels.fill_null(""))
 
 
-def joined(pieces: Sequence[pa.Array]) -> pa.Array:
-    """Standardized pieces of a column as one array. Those before the first id have no type yet."""
-    if len(pieces) == 1:
-        return pieces[0]
-    kind = _CODED if any(piece.type == _CODED for piece in pieces) else pieces[-1].type
-    if kind == pa.int64() and any(piece.type == pa.float64() for piece in pieces):
+def joined(chunks: Sequence[pa.Array]) -> pa.Array:
+    """Standardized chunks of a column as one array. Those before the first id have no type yet."""
+    if len(chunks) == 1:
+        return chunks[0]
+    kind = _CODED if any(chunk.type == _CODED for chunk in chunks) else chunks[-1].type
+    if kind == pa.int64() and any(chunk.type == pa.float64() for chunk in chunks):
         kind = pa.float64()  # An operand that some files store as integers.
 
-    def typed(piece: pa.Array) -> pa.Array:
-        if kind == _CODED != piece.type:
-            return piece.cast(pa.large_string()).dictionary_encode()
-        return piece if piece.type == kind else piece.cast(kind, safe=False)
+    def typed(chunk: pa.Array) -> pa.Array:
+        if kind == _CODED != chunk.type:
+            return chunk.cast(pa.large_string()).dictionary_encode()
+        return chunk if chunk.type == kind else chunk.cast(kind, safe=False)
 
-    return pa.concat_arrays(list(map(typed, pieces)))
+    return pa.concat_arrays(list(map(typed, chunks)))
 
 
 def expanded(array: pa.Array) -> pa.Array:
