@@ -88,13 +88,6 @@ def shuffled(table, seed=0):
     return table.take(np.random.default_rng(seed).permutation(len(table)))
 
 
-def schools(groups=40, seed=1):
-    """A three-level table: school, class, y."""
-    names = ["school", "class"]
-    sizes = [groups, (2, 6), (1, 9)]
-    return fm.simulate(sizes, distributions="exponential", names=names, seed=seed).to_arrow()
-
-
 def environment(**variables):
     """For a child process that imports the package under test."""
     home = str(Path(fm.__file__).parent.parent)

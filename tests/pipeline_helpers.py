@@ -1,15 +1,12 @@
 """What the tests of summaries, engines and stores share."""
 
 import re
-from collections import defaultdict
-from itertools import count
 
 import numpy as np
-import pyarrow as pa
 import pytest
 
 import fastmoments as fm
-from helpers import ROOT, assert_same_table, schools, shuffled
+from helpers import ROOT, assert_same_table
 
 LEVELS = ["school", "class"]
 READING_QUERY, SUMMING_QUERY = re.findall(
@@ -54,15 +51,6 @@ def assert_equal_to_local(data, rows, **choices):
             assert dict(fit) == pytest.approx(dict(local), rel=1e-9)
 
 
-def timed_panel():
-    """`panel`, with a time that counts each class's rows, and a date for it. `y` has a trend."""
-    frame = panel().to_pandas().dropna(subset="class")
-    frame["wave"] = frame.groupby(LEVELS).cumcount() * (1 + frame["school"] // 50)
-    frame["date"] = (frame["wave"] * 86_400).astype("M8[s]").dt.date
-    frame["y"] += 2 * frame["wave"] - 1e6
-    return frame.astype({"class": int}).reset_index(drop=True)
-
-
 def assert_listings_equal_to_local(data, rows):
     """`lags`, `effects` and the note on serial correlation."""
     roles = {"weights": "w", "by": "region", "covariates": "x"}
@@ -74,24 +62,3 @@ def assert_listings_equal_to_local(data, rows):
         table, expected = (function(d, "y", LEVELS, **roles, **more) for d in (data, rows))
         assert_same_table(table, expected)
     assert "serial_correlation" in table["notes"][0].as_py() + table["notes"][2].as_py()
-
-
-def panel(groups=60):
-    """Shuffled rows with a column for every role. `y` lies far from zero, and `z` has gaps."""
-    table, rng = shuffled(schools(groups)), np.random.default_rng(0)
-    school, y, rows = np.asarray(table["school"]), np.asarray(table["y"]), len(table)
-    x, waves = rng.normal(size=rows), defaultdict(count)
-    cells = zip(school, table["class"].to_pylist(), strict=True)
-    columns = {
-        "school": school,
-        "class": pa.array(np.asarray(table["class"]), mask=rng.random(rows) < 0.02),
-        "y": y + 1e6,
-        "z": pa.array(y + x, mask=rng.random(rows) < 0.1),
-        "x": x,
-        "year": rng.integers(0, 5, rows),
-        "kind": rng.choice(["a", "b"], rows),
-        "region": pa.array(np.array(["north", "south", None])[school % 3]),
-        "w": school % 7 / 2,
-        "wave": [next(waves[cell]) for cell in cells],
-    }
-    return pa.table(columns)

@@ -12,7 +12,6 @@ import warnings
 from html.parser import HTMLParser
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
@@ -25,9 +24,9 @@ from fastmoments._base.notes import NOTES
 from fastmoments._pipeline.run import analyse
 from fastmoments._report.results import notes_with
 from helpers import ROOT, assert_same_table, shuffled
+from panels import NASTY, workers
 
 ANALYSES = _analyses.all_analyses() | {"sizes": toy_analysis.ANALYSIS}
-NASTY = "<b>&|$x_"
 SPECIAL = {
     "correlations": {"keywords": {"y": ["y", "z"]}},
     "crossed": {"keywords": {"factors": ["firm", "worker"]}, "refitted": False},
@@ -44,21 +43,7 @@ def analysis(request, monkeypatch, tmp_path):
     return ANALYSES[request.param]
 
 
-def panel(firms=24, seed=0):
-    """Workers in firms over eight years, with gaps. A third of the firms are in one by-group."""
-    rng = np.random.default_rng(seed)
-    firm, worker, year = np.indices((firms, 5, 8)).reshape(3, -1)
-    unit = firm * 5 + worker
-    effects = 2 * rng.exponential(size=firms)[firm] + rng.exponential(size=5 * firms)[unit]
-    walk = rng.exponential(size=(5 * firms, 8)).cumsum(axis=1).ravel() / 2
-    y = effects + walk + rng.exponential(size=len(firm)) + worker
-    columns = {"firm": firm, "worker": worker, "year": year, "y": y}
-    columns |= {"z": y / 2 + rng.normal(size=len(y)), "x": rng.normal(size=len(y))}
-    columns |= {"part": np.where(firm % 3, "most", NASTY), "w": 1.0 + firm % 4}
-    return pa.table(columns).filter(rng.random(len(y)) < 0.93)
-
-
-ROWS = panel()
+ROWS = workers()
 
 
 def keywords_of(analysis, **more):

@@ -64,6 +64,17 @@ def test_covariances_are_exactly_unbiased(method):
     assert_allclose(chances @ found["covariance"].to_numpy().reshape(-1, 2), [12, -18], rtol=1e-12)
 
 
+def test_a_pairs_precision_weights_come_from_the_mean_of_its_shares():
+    def variances(y, **keywords):
+        levels = fm.estimate(ROWS, y, LEVELS, order=2, weighting="precision", **keywords)
+        return np.array([level.mu2 for level in levels])
+
+    shares = sum(own / own.sum() for own in map(variances, SUBJECTS))
+    of_sum, of_gap = (variances(f"math {sign} reading", variances=shares) for sign in "+-")
+    found = table_of(weighting="precision")["covariance"]
+    assert_allclose(found, (of_sum - of_gap) / 4, rtol=1e-10)
+
+
 def test_each_pair_uses_the_rows_that_have_both():
     rng, count = np.random.default_rng(0), len(ROWS["math"])
     rows = ROWS | {"art score": ROWS["math"] + ROWS["reading"] + rng.normal(size=count)}

@@ -21,8 +21,9 @@ from fastmoments._compiled.reduction.sums import Portion
 from fastmoments._data.grouping.samples import Shard, no_drops
 from fastmoments._options.model import Model
 from fastmoments._pipeline.study import Study
-from helpers import MOMENTS, WEIGHTINGS, assert_same, figures, flatten, python, schools
+from helpers import MOMENTS, WEIGHTINGS, assert_same, figures, flatten, python
 from naive import general as naive_general
+from panels import schools
 
 
 def cubed(member):

@@ -8,24 +8,18 @@ import pytest
 from pyarrow import compute, csv
 
 import fastmoments as fm
-from helpers import STATISTICS, assert_same_table, schools, shuffled
+from helpers import STATISTICS, assert_same_table
+from panels import pupils
 
 LEVELS = ["school", "class"]
-
-
-def panel():
-    table, rng = shuffled(schools(60)), np.random.default_rng(0)
-    second = pa.array(rng.normal(size=len(table)), mask=rng.random(len(table)) < 0.2)
-    region = np.array(["north", "east", None])[np.asarray(table["school"]) % 3]
-    columns = {"z": second, "region": region, "wave": rng.choice([10, 9], len(table))}
-    return pa.table({**dict(zip(table.column_names, table.columns, strict=True)), **columns})
 
 
 @pytest.mark.parametrize("cut", [False, True])
 def test_equal_to_separate_calls(cut, small_blocks):
     if cut:
         small_blocks()
-    data, keywords = panel(), {"se": True, "weighting": "anova"}
+    data, keywords = pupils().drop_columns("wave"), {"se": True, "weighting": "anova"}
+    data = data.append_column("wave", compute.if_else(compute.equal(data["kind"], "a"), 10, 9))
     table = fm.estimate_table(
         data.to_reader(), ["y", "z"], LEVELS, by=["region", "wave"], **keywords
     )
@@ -38,7 +32,7 @@ def test_equal_to_separate_calls(cut, small_blocks):
         *STATISTICS,
         "mu2_se",
     ]
-    keys = [(r, w, y) for r in ("east", "north", None) for w in (9, 10) for y in "yz"]
+    keys = [(r, w, y) for r in ("north", "south", None) for w in (9, 10) for y in "yz"]
     assert len(table) == 3 * len(keys)
     for i, (region, wave, y) in enumerate(keys):
         where = compute.field("region") == region if region else compute.field("region").is_null()
@@ -47,7 +41,7 @@ def test_equal_to_separate_calls(cut, small_blocks):
         )
         own = table.slice(3 * i, 3)
         assert (own["region"][0].as_py(), own["wave"][0].as_py()) == (region, wave)
-        assert (alone.n_dropped > 0) == (y == "z")
+        assert own["n_dropped"][0].as_py() == alone.n_dropped > 0
         assert_same_table(own.drop_columns(["region", "wave"]), alone.to_arrow(), 1e-8)
 
 

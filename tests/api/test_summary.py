@@ -9,8 +9,9 @@ import pytest
 from pyarrow import csv
 
 import fastmoments as fm
-from helpers import WEIGHTINGS, assert_same, assert_same_table, schools, shuffled
-from pipeline_helpers import METHODS, panel
+from helpers import WEIGHTINGS, assert_same, assert_same_table, shuffled
+from panels import pupils, schools
+from pipeline_helpers import METHODS
 
 LEVELS = ["school", "class"]
 
@@ -109,7 +110,7 @@ def test_different_models_are_refused():
     ids=str,
 )
 def test_by_groups_outcomes_and_weights(roles, tmp_path):
-    table, parts = panel(), []
+    table, parts = pupils(), []
     for start in range(0, len(table), 500):
         fm.summarize(table[start : start + 500], levels=LEVELS, **roles).save(tmp_path / "s")
         parts.append(fm.Summary.load(tmp_path / "s"))
@@ -122,15 +123,15 @@ def test_by_groups_outcomes_and_weights(roles, tmp_path):
 
 
 def test_a_filter_is_remembered(tmp_path):
-    fm.summarize(panel(), "log(z)", LEVELS, where="year > 0").save(tmp_path / "s")
+    fm.summarize(pupils(), "log(z)", LEVELS, where="year > 0").save(tmp_path / "s")
     result = fm.Summary.load(tmp_path / "s").estimate()
-    expected = fm.estimate(panel(), "log(z)", LEVELS, where="year > 0")
+    expected = fm.estimate(pupils(), "log(z)", LEVELS, where="year > 0")
     assert (result.n_filtered, result.notes) == (expected.n_filtered, expected.notes)
     assert result.n_filtered
 
 
 def test_by_groups_from_text_in_the_command(command, tmp_path):
-    csv.write_csv(panel(), tmp_path / "rows.csv")
+    csv.write_csv(pupils(), tmp_path / "rows.csv")
     line = [tmp_path / "rows.csv", "--y", "y,z", "--levels", "school,class", "--by", "year"]
     assert command("summarize", *line, "--output", tmp_path / "s.parquet")[0] == 0
     assert command("combine", tmp_path / "s.parquet") == command("estimate", *line)
@@ -142,19 +143,19 @@ def test_by_groups_from_text_in_the_command(command, tmp_path):
 
 
 def test_several_results_come_together_and_roles_must_agree():
-    plain = fm.summarize(panel(), "y", LEVELS)
+    plain = fm.summarize(pupils(), "y", LEVELS)
     for roles in {"y": ["y", "z"]}, {"y": "y", "by": "region"}:
-        results = fm.summarize(panel(), levels=LEVELS, **roles).estimate()
-        assert_same_table(results.to_arrow(), fm.estimate_table(panel(), levels=LEVELS, **roles))
+        results = fm.summarize(pupils(), levels=LEVELS, **roles).estimate()
+        assert_same_table(results.to_arrow(), fm.estimate_table(pupils(), levels=LEVELS, **roles))
     for roles in {"by": "region"}, {"weights": "w"}:
         with pytest.raises(fm.InputError, match="same by and weights"):
-            plain.merge(fm.summarize(panel(), "y", LEVELS, **roles))
+            plain.merge(fm.summarize(pupils(), "y", LEVELS, **roles))
 
 
 @pytest.mark.parametrize("name", ["covariates", "time"])
 def test_what_needs_the_rows_is_refused_by_name(name):
     with pytest.raises(TypeError, match=name):
-        fm.summarize(panel(), "y", LEVELS, **{name: "wave"})
+        fm.summarize(pupils(), "y", LEVELS, **{name: "wave"})
 
 
 def test_a_pickle_from_before_version_2_opens():
@@ -165,7 +166,7 @@ def test_a_pickle_from_before_version_2_opens():
 
 @pytest.mark.parametrize("method", METHODS, ids=str)
 def test_every_method_from_saved_parts(method, tmp_path):
-    rows, method = panel(), dict(method)
+    rows, method = pupils(), dict(method)
     roles = {"by": "region", "weights": method.pop("weights", None), "where": "year > 0"}
     first, *others = (fm.summarize(rows[i::3], ["y", "z"], LEVELS, **roles) for i in range(3))
     first.merge(*others).save(tmp_path / "total.parquet")

@@ -6,7 +6,8 @@ from pyarrow import csv
 
 import fastmoments as fm
 from helpers import assert_same, assert_same_table, codes
-from pipeline_helpers import LEVELS, SUMMING_QUERY, panel
+from panels import pupils
+from pipeline_helpers import LEVELS, SUMMING_QUERY
 
 SUMS = {
     "g": [1, 2, 3],
@@ -22,14 +23,14 @@ SUMS = {
 
 def queried(y, query=SUMMING_QUERY):
     connection = pytest.importorskip("duckdb").connect()
-    connection.register("scores", panel().rename_columns({y: "score"}))
+    connection.register("scores", pupils().rename_columns({y: "score"}))
     return pa.table(connection.sql(query))
 
 
 @pytest.mark.parametrize("y", ["y", "z"])
 def test_the_manuals_query_on_duckdb(y):
     result = fm.Summary.from_arrow(queried(y), y, LEVELS).estimate(se=True)
-    expected = fm.estimate(panel(), y, LEVELS, se=True)
+    expected = fm.estimate(pupils(), y, LEVELS, se=True)
     assert_same(result, expected)
     assert result.notes == expected.notes
 
@@ -42,7 +43,7 @@ def test_the_query_with_by_groups_weights_and_two_outcomes():
         table = table.append_column(f"{name}_2", second[name])
     roles = {"y": ["y", "z"], "levels": LEVELS, "by": "region", "weights": "w"}
     result = fm.Summary.from_arrow(table, **roles).estimate_table()
-    assert_same_table(result, fm.estimate_table(panel(), **roles))
+    assert_same_table(result, fm.estimate_table(pupils(), **roles))
 
 
 def test_a_warehouses_case_types_and_exports(tmp_path):
@@ -57,7 +58,7 @@ def test_a_warehouses_case_types_and_exports(tmp_path):
 
 def test_to_arrow_and_back():
     roles = {"y": ["y", "z"], "levels": LEVELS, "by": "region", "weights": "w"}
-    summary = fm.summarize(panel(), **roles)
+    summary = fm.summarize(pupils(), **roles)
     table = summary.to_arrow()
     for back in (
         fm.Summary.from_arrow(table),

@@ -6,9 +6,10 @@ import pytest
 import fastmoments as fm
 from fastmoments._cli import commands
 from helpers import assert_same, codes, message, shuffled
-from pipeline_helpers import LEVELS, panel
+from panels import pupils
+from pipeline_helpers import LEVELS
 
-ROWS = panel()
+ROWS = pupils()
 DAYS = [ROWS[:400], ROWS[400:700], ROWS[700:]]
 
 

@@ -18,7 +18,8 @@ import pytest
 
 import fastmoments as fm
 from fastmoments._base.threads import available_threads
-from helpers import environment, python, schools, shuffled
+from helpers import environment, python, shuffled
+from panels import schools
 
 LEVELS = ["school", "class"]
 linux = pytest.mark.skipif(sys.platform != "linux", reason="uses fork and CPU affinity")

@@ -18,9 +18,9 @@ from helpers import (
     message,
     outside,
     python,
-    schools,
     shuffled,
 )
+from panels import schools
 
 LEVELS = ["school", "class"]
 

@@ -17,7 +17,8 @@ from fastmoments._data.grouping.keys import stable_hashes
 from fastmoments._data.sources import slices
 from fastmoments._data.sources.source import Source
 from fastmoments._options.reading import Reading
-from helpers import WEIGHTINGS, assert_same, assert_same_table, codes, schools, shuffled
+from helpers import WEIGHTINGS, assert_same, assert_same_table, codes
+from panels import pupils, timed_pupils
 
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
@@ -47,12 +48,8 @@ def client(cluster):
 
 
 def panel(groups=60):
-    frame, rng = shuffled(schools(groups)).to_pandas(), np.random.default_rng(0)
-    frame["x"], frame["year"] = rng.normal(size=len(frame)), rng.integers(0, 5, len(frame))
-    frame["region"] = np.array(["north", "south", None])[frame["school"] % 3]
-    frame["w"] = frame["school"] % 7 / 2
-    frame["kind"] = rng.choice(["a", "b"], len(frame))
-    frame["z"] = (frame["y"] + frame["x"]).mask(rng.random(len(frame)) < 0.1)
+    """As a frame whose rows all have a class, and whose `y` lies further from zero."""
+    frame = pupils(groups).to_pandas().dropna(subset="class").astype({"class": int})
     return frame.assign(y=frame["y"] + 1e9)
 
 
@@ -88,7 +85,7 @@ def test_by_groups_and_covariates(client, more):
 
 @pytest.mark.parametrize("method", pipeline_helpers.METHODS, ids=str)
 def test_every_method_with_every_role(method):
-    frame = pipeline_helpers.panel().to_pandas()
+    frame = pupils().to_pandas()
     with dask.config.set(scheduler="synchronous"):
         pipeline_helpers.assert_equal_to_local(
             dd.from_pandas(frame, 3), frame, **method, **pipeline_helpers.EVERY_ROLE
@@ -96,7 +93,7 @@ def test_every_method_with_every_role(method):
 
 
 def test_the_other_keywords():
-    frame = pipeline_helpers.panel().to_pandas()
+    frame = pupils().to_pandas()
     with dask.config.set(scheduler="synchronous"):
         pipeline_helpers.assert_equal_to_local(
             dd.from_pandas(frame, 3), frame, **pipeline_helpers.OTHER_KEYWORDS
@@ -104,7 +101,7 @@ def test_the_other_keywords():
 
 
 def test_lags_and_effects(client):
-    frame = pipeline_helpers.timed_panel()
+    frame = timed_pupils()
     pipeline_helpers.assert_listings_equal_to_local(dd.from_pandas(frame, 3), frame)
 
 

@@ -20,13 +20,13 @@ from analyses import test_common_in_time
 from fastmoments import _analyses
 from fastmoments._engines.spark_zones import arrow_type
 from helpers import assert_same, assert_same_table, environment
+from panels import pupils, timed_pupils
 from pipeline_helpers import (
     EVERY_ROLE,
     LEVELS,
     OTHER_KEYWORDS,
     SUMMING_QUERY,
     assert_equal_to_local,
-    panel,
 )
 
 pyspark = pytest.importorskip("pyspark")
@@ -37,7 +37,7 @@ from pyspark.sql import SparkSession, functions  # noqa: E402
 
 from fastmoments._engines import spark as engine  # noqa: E402
 
-ROWS = panel()
+ROWS = pupils()
 pytestmark = [
     pytest.mark.spark,
     pytest.mark.filterwarnings("ignore:PySpark does not yet fully support pandas"),
@@ -299,7 +299,7 @@ def test_no_keyword_is_untried():
 
 
 def test_lags_and_effects(spark, tmp_path):
-    rows = pipeline_helpers.timed_panel()
+    rows = timed_pupils()
     rows.to_parquet(path := str(tmp_path / "rows.parquet"))
     pipeline_helpers.assert_listings_equal_to_local(spark.read.parquet(path), rows)
 

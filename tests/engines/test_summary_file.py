@@ -11,7 +11,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import fastmoments as fm
-from helpers import DATA, assert_same, assert_same_table, codes, python, schools
+from helpers import DATA, assert_same, assert_same_table, codes, python
+from panels import schools
 from pipeline_helpers import READING_QUERY
 
 ROWS = {

@@ -14,7 +14,8 @@ from fastmoments._base.arrays import read_only
 from fastmoments._compiled.kernels.numbering import KEY_TILE, ODD, number_keys
 from fastmoments._data.grouping.index import Paths
 from fastmoments._data.grouping.keys import runs
-from helpers import assert_same, message, schools
+from helpers import assert_same, message
+from panels import schools
 
 DAY = datetime.date(2020, 1, 1)
 TRIPLES = {

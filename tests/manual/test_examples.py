@@ -13,7 +13,8 @@ from pyarrow import csv
 import fastmoments as fm
 from fastmoments._options.reading import ReadingKeywords
 from fastmoments._options.style import StyleKeywords
-from helpers import ROOT, python, schools
+from helpers import ROOT, python
+from panels import schools
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"```(python|sh)\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)

@@ -16,7 +16,7 @@ from pyarrow import feather
 
 import fastmoments as fm
 from fastmoments._data.sources import packages
-from helpers import DATA, ROOT, assert_same, outside, schools
+from helpers import DATA, ROOT, assert_same, outside
 from input_helpers import (
     CLEAN,
     PACKAGES,
@@ -29,6 +29,7 @@ from input_helpers import (
     saved,
     scores,
 )
+from panels import schools
 
 ROWS = [tuple(row.values()) for row in CLEAN.to_pylist()]
 NAMES = [f"Zoë {school}" for school, _ in ROWS]

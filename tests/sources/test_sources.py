@@ -16,7 +16,8 @@ from pyarrow import csv
 from pytest import importorskip as need  # noqa: PT013
 
 import fastmoments as fm
-from helpers import assert_same, outside, schools, shuffled
+from helpers import assert_same, outside, shuffled
+from panels import schools
 
 LEVELS = ["school", "class"]
 _WHOLE = shuffled(schools(12))

@@ -23,11 +23,12 @@ from fastmoments._storage.writing import atomic_write
 from helpers import assert_same, assert_same_table, codes
 from mock_gcs import transcoded
 from mock_store import KEY, SECRET, Bucket, serving
-from pipeline_helpers import LEVELS, panel
+from panels import pupils
+from pipeline_helpers import LEVELS
 
 pytest.importorskip("moto.server")
 
-ROWS = panel()
+ROWS = pupils()
 EXPECTED = fm.estimate(ROWS, "z", LEVELS)
 MODEL = ["--y", "z", "--levels", "school,class"]
 

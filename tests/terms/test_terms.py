@@ -10,7 +10,8 @@ import pytest
 from pyarrow import csv
 
 import fastmoments as fm
-from helpers import assert_same, codes, message, outside, schools
+from helpers import assert_same, codes, message, outside
+from panels import schools
 
 LEVELS = ["school", "class"]
 

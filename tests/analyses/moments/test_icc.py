@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import fastmoments as fm
-from helpers import DATA, schools
+from helpers import DATA
+from panels import schools
 
 
 def group_means(rows, name="school"):

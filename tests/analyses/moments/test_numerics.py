@@ -5,19 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastmoments as fm
-from helpers import (
-    MOMENTS,
-    WEIGHTINGS,
-    assert_same,
-    codes,
-    figures,
-    flatten,
-    ragged,
-    schools,
-    shuffled,
-)
+from helpers import MOMENTS, WEIGHTINGS, assert_same, codes, figures, flatten, ragged, shuffled
 from naive import general as naive_general
 from naive import paper as naive_paper
+from panels import schools
 
 LEVELS = ["school", "class"]
 each_weighting = pytest.mark.parametrize("weighting", WEIGHTINGS)

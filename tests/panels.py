@@ -1,0 +1,63 @@
+"""Simulated tables that many tests share."""
+
+from collections import defaultdict
+from itertools import count
+
+import numpy as np
+import pyarrow as pa
+
+import fastmoments as fm
+from helpers import shuffled
+
+NASTY = "<b>&|$x_"  # A by-value that every format must keep as text.
+
+
+def schools(groups=40, seed=1):
+    """A three-level table: school, class, y."""
+    names = ["school", "class"]
+    sizes = [groups, (2, 6), (1, 9)]
+    return fm.simulate(sizes, distributions="exponential", names=names, seed=seed).to_arrow()
+
+
+def pupils(groups=60):
+    """Shuffled rows with a column for every role. `y` lies far from zero, and `z` has gaps."""
+    table, rng = shuffled(schools(groups)), np.random.default_rng(0)
+    school, y, rows = np.asarray(table["school"]), np.asarray(table["y"]), len(table)
+    x, waves = rng.normal(size=rows), defaultdict(count)
+    cells = zip(school, table["class"].to_pylist(), strict=True)
+    columns = {
+        "school": school,
+        "class": pa.array(np.asarray(table["class"]), mask=rng.random(rows) < 0.02),
+        "y": y + 1e6,
+        "z": pa.array(y + x, mask=rng.random(rows) < 0.1),
+        "x": x,
+        "year": rng.integers(0, 5, rows),
+        "kind": rng.choice(["a", "b"], rows),
+        "region": pa.array(np.array(["north", "south", None])[school % 3]),
+        "w": school % 7 / 2,
+        "wave": [next(waves[cell]) for cell in cells],
+    }
+    return pa.table(columns)
+
+
+def timed_pupils():
+    """`pupils`, with a time that counts each class's rows, and a date for it. `y` has a trend."""
+    frame = pupils().to_pandas().dropna(subset="class")
+    frame["wave"] = frame.groupby(["school", "class"]).cumcount() * (1 + frame["school"] // 50)
+    frame["date"] = (frame["wave"] * 86_400).astype("M8[s]").dt.date
+    frame["y"] += 2 * frame["wave"] - 1e6
+    return frame.astype({"class": int}).reset_index(drop=True)
+
+
+def workers(firms=24, seed=0):
+    """Workers in firms over eight years, with gaps. A third of the firms are in one by-group."""
+    rng = np.random.default_rng(seed)
+    firm, worker, year = np.indices((firms, 5, 8)).reshape(3, -1)
+    unit = firm * 5 + worker
+    effects = 2 * rng.exponential(size=firms)[firm] + rng.exponential(size=5 * firms)[unit]
+    walk = rng.exponential(size=(5 * firms, 8)).cumsum(axis=1).ravel() / 2
+    y = effects + walk + rng.exponential(size=len(firm)) + worker
+    columns = {"firm": firm, "worker": worker, "year": year, "y": y}
+    columns |= {"z": y / 2 + rng.normal(size=len(y)), "x": rng.normal(size=len(y))}
+    columns |= {"part": np.where(firm % 3, "most", NASTY), "w": 1.0 + firm % 4}
+    return pa.table(columns).filter(rng.random(len(y)) < 0.93)
