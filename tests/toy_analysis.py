@@ -26,7 +26,7 @@ class Extremes(PlainSums):
     def __init__(self, levels):
         self.width = self.maxima = 2 * levels
 
-    def pieces(self, groups):
+    def group_sums(self, groups):
         rows_before = np.concatenate([[0], np.cumsum(groups.cell_sizes)])
         columns = []
         for units in groups.unit_bounds:
@@ -35,7 +35,7 @@ class Extremes(PlainSums):
             for values in sizes, np.divide(1, sizes, out=0 * sizes, where=sizes > 0):
                 columns.append(np.zeros(groups.stop - groups.start))
                 np.maximum.at(columns[-1], owners, values)
-        return groups.pieces(np.column_stack(columns), present=columns[0] > 0)
+        return groups.group_sums(np.column_stack(columns), present=columns[0] > 0)
 
     def solve(self, sums, targets):
         return sums[:, ::2] - np.rint(1 / sums[:, 1::2])

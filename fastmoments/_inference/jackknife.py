@@ -22,7 +22,7 @@ from .._compiled.reduction.jobs import Job, of_members
 from .._compiled.reduction.refitting import Gaps, Refitter, refitter_for
 from .._compiled.reduction.sums import (
     Groups,
-    Pieces,
+    GroupSums,
     Portion,
     Sums,
     Totals,
@@ -64,15 +64,15 @@ def _padded(matrix: Floats) -> Floats:
 
 
 def _summed_changes(
-    pieces: Pieces, solved: Sequence[Floats], refits: _Refits
+    own: GroupSums, solved: Sequence[Floats], refits: _Refits
 ) -> tuple[Floats, _Replicates]:
-    """From what each job solves for without each piece: the scaled changes, and their sums."""
+    """From what each job solves for without each group: the scaled changes, and their sums."""
     changes = _padded(refits.combine(*solved) if refits.combine else solved[0])
-    targets, bounds = pieces.targets, as_bounds(pieces.bounds)
+    targets, bounds = own.targets, as_bounds(own.bounds)
     powers, count = np.empty((len(targets), len(POWERS), changes.shape[1])), np.empty(len(targets))
     full, scale = refits.full[targets], refits.scale[targets]
     flat = powers.reshape(-1, changes.shape[1])
-    sum_changes(changes, pieces.present, bounds, full, scale, flat, count)
+    sum_changes(changes, own.present, bounds, full, scale, flat, count)
     products = np.zeros((whole_lanes(refits.joint),) * 2)
     sum_products(changes, products)
     return changes, _Replicates(targets, count, powers, products)
@@ -80,7 +80,7 @@ def _summed_changes(
 
 def _changes(
     portion: Portion, refits: _Refits, pool: Pool, wanted: Numbers | None = None
-) -> Iterator[tuple[Pieces, Floats, _Replicates]]:
+) -> Iterator[tuple[GroupSums, Floats, _Replicates]]:
     """Block by block: the groups, the scaled change without each, and the sums of those.
 
     `wanted` is a mask of the portion's groups, if not all are.
@@ -93,16 +93,16 @@ def _changes(
         tasks.append(list(zip(blocks, others, strict=True)))
 
     @np.errstate(all="ignore")  # What is not identified is NaN.
-    def refit(number: int) -> tuple[Pieces, Floats, _Replicates]:
+    def refit(number: int) -> tuple[GroupSums, Floats, _Replicates]:
         solved = []
         for job, blocks in zip(refits.jobs, tasks, strict=True):
             block, others = blocks[number]
-            pieces = block.pieces()
-            rest = job.all_but_each(pieces.sums, pieces.bounds, others.sums)
-            solved.append(job.solve(rest, of_members(pieces.targets, pieces.bounds)))
+            own = block.group_sums()
+            rest = job.all_but_each(own.sums, own.bounds, others.sums)
+            solved.append(job.solve(rest, of_members(own.targets, own.bounds)))
         if wanted is not None and not wanted[block.groups].all():
-            pieces = pieces._replace(present=np.logical_and(pieces.present, wanted[pieces.groups]))
-        return pieces, *_summed_changes(pieces, solved, refits)
+            own = own._replace(present=np.logical_and(own.present, wanted[own.groups]))
+        return own, *_summed_changes(own, solved, refits)
 
     numbers = [i for i, block in enumerate(blocks) if wanted is None or wanted[block.groups].any()]
     return pool.map(refit, numbers, ahead=4)
@@ -176,8 +176,8 @@ def _overlap(
     if index.count == len(numbers):
         return None
     blocks = [
-        (np.repeat(pieces.targets, np.diff(pieces.bounds)), pieces.groups, pieces.present, changes)
-        for pieces, changes, _ in _changes(portion, refits, pool)
+        (np.repeat(own.targets, np.diff(own.bounds)), own.groups, own.present, changes)
+        for own, changes, _ in _changes(portion, refits, pool)
     ]
     if not blocks:
         return None
@@ -214,7 +214,7 @@ class Jackknife:
     joint
         How many first columns need their `covariance`. Only for a single target.
     groups
-        Each target's number of groups, if those that change nothing have no pieces.
+        Each target's number of groups, if those that change nothing have no sums of their own.
 
     Attributes
     ----------

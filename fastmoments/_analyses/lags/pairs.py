@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._base.arrays import Floats, Ints, aligned, read_only
 from ..._compiled.kernels.lanes import WIDTH, whole_lanes
-from ..._compiled.reduction.sums import Groups, Pieces, PlainSums, Totals
+from ..._compiled.reduction.sums import Groups, GroupSums, PlainSums, Totals
 from ..._engines.timeline import Series, Timeline, cuts_of, row_bounds
 from . import kernels
 from .census import LagCensus
@@ -112,7 +112,7 @@ class PairSums(PlainSums):
             places = np.arange(len(sums))
         return Totals(self.bounds[groups.sample] + places, sums)
 
-    def pieces(self, groups: Groups) -> Pieces:
+    def group_sums(self, groups: Groups) -> GroupSums:
         """A group without a pair at a lag is not present there."""
         series, lags = self.timeline.series(groups), self._lags_of(groups.sample)
         if (grid := _grid_for(series)) is None:
@@ -125,7 +125,8 @@ class PairSums(PlainSums):
             bounds = np.arange(len(records) + 1) * records.shape[1]
             owners = np.minimum(groups.start + np.arange(records.shape[1]), groups.stop - 1)
             owners = np.tile(owners, len(records))
-        return Pieces(self.bounds[groups.sample] + places, bounds, sums, sums[:, PAIRS] > 0, owners)
+        targets = self.bounds[groups.sample] + places
+        return GroupSums(targets, bounds, sums, sums[:, PAIRS] > 0, owners)
 
     def solve(self, sums: Floats, targets: Ints) -> Floats:
         """A row of `LAG_STATISTICS` for each row of sums."""

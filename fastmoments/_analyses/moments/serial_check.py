@@ -16,7 +16,7 @@ import numpy as np
 
 from ..._base.arrays import Floats, Numbers
 from ..._base.notes import NOTES, Note, note
-from ..._compiled.reduction.sums import Groups, Pieces, PlainSums, Totals
+from ..._compiled.reduction.sums import Groups, GroupSums, PlainSums, Totals
 from ..._engines.shards import Samples, Summed
 from ..._engines.timeline import Timeline, cuts_of, timeline_of
 from ..._inference.jackknife import Jackknife
@@ -62,9 +62,9 @@ class _SerialSums(PlainSums):
     def block_totals(self, groups: Groups) -> Totals:
         return Totals(np.array([groups.sample]), self._sums(groups, by_cell=False))
 
-    def pieces(self, groups: Groups) -> Pieces:
+    def group_sums(self, groups: Groups) -> GroupSums:
         sums = self._sums(groups, by_cell=True)
-        return groups.pieces(sums, present=sums[:, kernels.FREEDOM] > 0)
+        return groups.group_sums(sums, present=sums[:, kernels.FREEDOM] > 0)
 
     def solve(self, sums: Floats, targets: Numbers) -> Floats:
         """The difference, half the variance of the change, and the residual variance."""

@@ -16,7 +16,7 @@ from ..._compiled.compiler.polynomials import Polynomial, polynomial, symbol
 from ..._compiled.compiler.tracing import Number, Trace, at_least, if_positive, maximum, only_if
 from ..._compiled.reduction import sums as plain
 from ..._compiled.reduction.jobs import Values
-from ..._compiled.reduction.sums import Groups, Pieces, PlainSums, Totals, as_bounds
+from ..._compiled.reduction.sums import Groups, GroupSums, PlainSums, Totals, as_bounds
 from ..._engines.timeline import Series, Timeline, cuts_of
 from ..._inference.statistics import STATISTICS
 from . import spaced_kernels as kernels
@@ -176,10 +176,10 @@ class SpacedSums(PlainSums):
         sums, _ = self._summed(groups, [0, groups.stop - groups.start])
         return Totals(np.array([groups.sample]), sums)
 
-    def pieces(self, groups: Groups) -> Pieces:
+    def group_sums(self, groups: Groups) -> GroupSums:
         """See `PlainSums`."""
         sums, units = self._summed(groups, np.arange(groups.stop - groups.start + 1))
-        return groups.pieces(sums, present=units[:, kernels.MEMBERS] > 0)
+        return groups.group_sums(sums, present=units[:, kernels.MEMBERS] > 0)
 
     def _solved(self, sums: Floats, names: tuple[str, ...]) -> Floats:
         program = _solver(self.layers, self.top, self.order, names)

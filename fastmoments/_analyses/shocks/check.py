@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._base.arrays import Floats, Ints
-from ..._compiled.reduction.sums import Groups, Pieces, PlainSums, Totals
+from ..._compiled.reduction.sums import Groups, GroupSums, PlainSums, Totals
 from .sums import ShockSums
 
 
@@ -35,9 +35,9 @@ class LagCheck(PlainSums):
         first, second = self.shorter.block_totals(groups), self.longer.block_totals(groups)
         return first._replace(sums=np.hstack([first.sums, second.sums]))
 
-    def pieces(self, groups: Groups) -> Pieces:
+    def group_sums(self, groups: Groups) -> GroupSums:
         """See `PlainSums`."""
-        first, second = self.shorter.pieces(groups), self.longer.pieces(groups)
+        first, second = self.shorter.group_sums(groups), self.longer.group_sums(groups)
         return first._replace(sums=np.hstack([first.sums, second.sums]))
 
     def variances(self, sums: Floats, targets: Ints) -> tuple[Floats, Floats]:

@@ -11,7 +11,7 @@ from ..._base.arrays import Floats, Ints, Numbers, aligned, read_only
 from ..._compiled.kernels.lanes import whole_lanes
 from ..._compiled.reduction import sums as plain
 from ..._compiled.reduction.jobs import Values
-from ..._compiled.reduction.sums import Groups, Pieces, PlainSums, Totals
+from ..._compiled.reduction.sums import Groups, GroupSums, PlainSums, Totals
 from ..._engines.timeline import cuts_of
 from ..._inference.statistics import FIRST_NINE
 from ..._pipeline.levels import Levels
@@ -71,10 +71,10 @@ class ShockSums(PlainSums):
         """See `PlainSums`."""
         return Totals(np.array([groups.sample]), self._summed(groups, 1))
 
-    def pieces(self, groups: Groups) -> Pieces:
+    def group_sums(self, groups: Groups) -> GroupSums:
         """See `PlainSums`."""
         sums = self._summed(groups, groups.stop - groups.start)
-        return groups.pieces(sums, present=self.counts(sums)[:, ROWS] > 0)
+        return groups.group_sums(sums, present=self.counts(sums)[:, ROWS] > 0)
 
     def counts(self, sums: Floats) -> Floats:
         """The columns `ROWS`, `ROWS_USED` and `GROUPS_USED`."""
@@ -122,5 +122,5 @@ class GroupCounts(ShockSums):
 
     def block_totals(self, groups: Groups) -> Totals:
         """See `PlainSums`."""
-        counts = np.count_nonzero(self.pieces(groups).sums > 0, axis=0)
+        counts = np.count_nonzero(self.group_sums(groups).sums > 0, axis=0)
         return Totals(np.array([groups.sample]), counts[None].astype(np.float64))

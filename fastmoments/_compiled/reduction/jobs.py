@@ -19,7 +19,7 @@ from ..kernels.merging import MEMBERS, merge_all_but_each, merge_rows
 from ..kernels.parents import sum_parents
 from .derivation import WEIGHT_SCALE, Formulas, derive
 from .nested import BadRowsError, Block, blocks_of
-from .sums import Pieces, Portion, SummedBlock, Totals, as_bounds
+from .sums import GroupSums, Portion, SummedBlock, Totals, as_bounds
 
 Settings = Mapping[Hashable, float | Floats]  # One number for all samples, or one for each.
 Values = dict[str, Floats]  # Each has the shape (samples, levels), outermost level first.
@@ -91,7 +91,7 @@ class Job(NamedTuple):
         """See `Sums`."""
         reducer, blocks = Reducer(portion, self), list[Block]()
         for block in blocks_of(portion.cells, REPLICATE_CELLS):
-            blocks += block.pieces or [block]
+            blocks += block.sub_blocks or [block]
         summed = []
         for block, sums in zip(blocks, reducer.block_sums(blocks, pool), strict=True):
             first = block.start if block.level > self.top else block.sample
@@ -99,7 +99,7 @@ class Job(NamedTuple):
             groups = slice(block.start, block.stop)
             if block.level > self.top:
                 groups = slice(*portion.cells.offsets[-1][[block.start, block.stop]])
-            summed.append(SummedBlock(totals, partial(reducer.pieces, block, sums), groups))
+            summed.append(SummedBlock(totals, partial(reducer.group_sums, block, sums), groups))
         return summed
 
     def empty(self, count: int) -> Floats:
@@ -147,7 +147,7 @@ class Reducer:
     def sums(self, pool: Pool) -> Floats:
         """The sums of each sample."""
         first, *others = blocks = blocks_of(self.data)
-        if not others and not first.pieces:
+        if not others and not first.sub_blocks:
             return self._run(first)
         return np.concatenate(self.block_sums(blocks, pool))
 
@@ -156,7 +156,7 @@ class Reducer:
         done = iter(pool.each(self._run, (task for block in blocks for task in block.tasks())))
         return [self._assemble(block, done) for block in blocks]
 
-    def pieces(self, block: Block, totals: Floats) -> Pieces:
+    def group_sums(self, block: Block, totals: Floats) -> GroupSums:
         """The sums of each outermost group of a block, whose units are samples or such groups."""
         top = self.data.top
         if block.level > top:
@@ -165,14 +165,14 @@ class Reducer:
         else:
             samples, bounds = np.array([block.sample]), np.array([block.start, block.stop])
         start, stop = int(bounds[0]), int(bounds[-1])
-        if block.pieces:  # A single group, which is too large for one task.
+        if block.sub_blocks:  # A single group, which is too large for one task.
             sums = totals
             members = sums[..., MEMBERS].sum(axis=1)
         else:
             sums = self.unit_rows(top, start, stop, of_members(samples, bounds))
             members = sums[:, MEMBERS]
         groups = np.arange(start, stop)
-        return Pieces(self._targets[samples], bounds - start, sums, members > 0, groups)
+        return GroupSums(self._targets[samples], bounds - start, sums, members > 0, groups)
 
     def settings(self, names: tuple[Hashable, ...], samples: Ints) -> Floats:
         """A matrix of settings, with a row for each unit or one for all."""
@@ -248,14 +248,14 @@ class Reducer:
         return self._cells(np.array([start, stop]))  # A part of one very large cell.
 
     def _assemble(self, block: Block, done: Iterator[Floats]) -> Floats:
-        if not block.pieces:
+        if not block.sub_blocks:
             return next(done)
-        pieces = np.concatenate([self._assemble(piece, done) for piece in block.pieces])
+        summed = np.concatenate([self._assemble(inner, done) for inner in block.sub_blocks])
         if block.level > 1:
-            whole = self.job.merge_at(block.level - 1, pieces)
+            whole = self.job.merge_at(block.level - 1, summed)
         else:
             whole = np.zeros((1, cell_sums.FIELDS))
-            cell_sums.add_cells(pieces, np.zeros(len(pieces), np.int64), whole)
+            cell_sums.add_cells(summed, np.zeros(len(summed), np.int64), whole)
         if block.level > self.data.top:
             return whole
         row = self._rows(block.level, block.start, whole, np.array([block.sample]))

@@ -56,20 +56,20 @@ class Nested(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Consecutive units of one level. One too large for a task has `pieces`, of its members."""
+    """Consecutive units of one level. One too large for a task has `sub_blocks`, of its members."""
 
     level: int
     start: int
     stop: int
     sample: int  # The one that they lie in, or the first if they are samples.
-    pieces: tuple[Block, ...] = ()
+    sub_blocks: tuple[Block, ...] = ()
 
     def tasks(self) -> Iterator[Block]:
-        """The blocks without pieces at or below this one, in order."""
-        if not self.pieces:
+        """The blocks without sub-blocks at or below this one, in order."""
+        if not self.sub_blocks:
             yield self
-        for piece in self.pieces:
-            yield from piece.tasks()
+        for sub_block in self.sub_blocks:
+            yield from sub_block.tasks()
 
 
 def _holders(offsets: Numbers, members: Ints) -> Ints:
@@ -102,10 +102,10 @@ def _cut(
     blocks, members = [], data.offsets[level - 1]
     for a, b in pairwise(sorted(cuts)):
         in_sample = a if sample is None else sample
-        pieces: tuple[Block, ...] = ()
+        sub_blocks: tuple[Block, ...] = ()
         if a in large:
-            pieces = _cut(data, limits, level - 1, int(members[a]), int(members[b]), in_sample)
-        blocks.append(Block(level, a, b, in_sample, pieces))
+            sub_blocks = _cut(data, limits, level - 1, int(members[a]), int(members[b]), in_sample)
+        blocks.append(Block(level, a, b, in_sample, sub_blocks))
     return tuple(blocks)
 
 

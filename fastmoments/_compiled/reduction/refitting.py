@@ -162,9 +162,9 @@ class Refitter(NamedTuple):
         groups, data = self.groups, self.groups.portion.cells
         sample = data._replace(offsets=[*data.offsets[:-1], np.array([groups.start, groups.stop])])
         (whole,) = blocks_of(sample, _BLOCK_GROUPS)
-        if not whole.pieces:
+        if not whole.sub_blocks:
             return [groups]
-        ranges = [(block.start, block.stop) for block in whole.pieces if not block.pieces]
+        ranges = [(block.start, block.stop) for block in whole.sub_blocks if not block.sub_blocks]
         return [groups._replace(start=start, stop=stop) for start, stop in ranges]
 
     def _inputs(self, block: Groups) -> tuple[Numbers | None, Ints, Floats]:

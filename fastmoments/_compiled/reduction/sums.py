@@ -84,10 +84,10 @@ class Groups(NamedTuple):
         in_sample = np.repeat(self.weights > 0, np.diff(bounds))
         return np.where(in_sample, cells[bounds[0] : bounds[-1], COUNT], 0.0)
 
-    def pieces(self, sums: Floats, present: Numbers) -> Pieces:
+    def group_sums(self, sums: Floats, present: Numbers) -> GroupSums:
         """Label a row of sums for each group, all of which count toward the sample."""
         bounds, groups = np.array([0, len(sums)]), np.arange(self.start, self.stop)
-        return Pieces(np.array([self.sample]), bounds, sums, present, groups)
+        return GroupSums(np.array([self.sample]), bounds, sums, present, groups)
 
 
 class Totals(NamedTuple):
@@ -97,7 +97,7 @@ class Totals(NamedTuple):
     sums: Floats
 
 
-class Pieces(NamedTuple):
+class GroupSums(NamedTuple):
     """The sums of single groups. Those from `bounds[i]` to `bounds[i + 1]` are for `targets[i]`."""
 
     targets: Ints
@@ -108,10 +108,10 @@ class Pieces(NamedTuple):
 
 
 class SummedBlock(NamedTuple):
-    """Groups that the jackknife handles at once: their totals, and how to get their pieces."""
+    """Groups that the jackknife handles at once: their totals, and how to get their own sums."""
 
     totals: Totals
-    pieces: Callable[[], Pieces]
+    group_sums: Callable[[], GroupSums]
     groups: slice  # Their positions in the portion.
 
 
@@ -191,7 +191,7 @@ class PlainSums(ABC):
     maxima = 0
 
     @abstractmethod
-    def pieces(self, groups: Groups) -> Pieces:
+    def group_sums(self, groups: Groups) -> GroupSums:
         """The sums of each group on its own."""
 
     @abstractmethod
@@ -203,9 +203,9 @@ class PlainSums(ABC):
         return range(groups.start, groups.stop, BLOCK_GROUPS)
 
     def block_totals(self, groups: Groups) -> Totals:
-        """The totals of `pieces`. An analysis may know a quicker way to them."""
-        pieces = self.pieces(groups)
-        return Totals(pieces.targets, self.merge(pieces.sums, pieces.bounds))
+        """The totals of `group_sums`. An analysis may know a quicker way to them."""
+        group_sums = self.group_sums(groups)
+        return Totals(group_sums.targets, self.merge(group_sums.sums, group_sums.bounds))
 
     def target_count(self, samples: int) -> int:
         """One for each sample, unless an analysis says otherwise."""
@@ -219,7 +219,7 @@ class PlainSums(ABC):
             for start, stop in pairwise([*self.cuts(groups), groups.stop])
         ]
         return [
-            SummedBlock(totals, partial(self.pieces, block), slice(block.start, block.stop))
+            SummedBlock(totals, partial(self.group_sums, block), slice(block.start, block.stop))
             for totals, block in zip(pool.each(self.block_totals, blocks), blocks, strict=True)
         ]
 
