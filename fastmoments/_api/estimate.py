@@ -208,7 +208,7 @@ def _from_offsets(
     try:
         with Pool(threads) as pool:
             shard = OneShard(Shard((), [], [data], dropped), pool)
-            study = Study(ANALYSIS.form, model, method, shard, rows=len(values))
+            study = Study.of(ANALYSIS, model, method, shard, rows=len(values))
             results = ANALYSIS.solve(study)
     except BadRowsError:
         csr.refuse_bad_rows(values, arrays)

@@ -153,8 +153,8 @@ class Summary:
             tally[(Ellipsis,), None] = removed - sum(
                 n for (_, term), n in tally.items() if term is None
             )
-            study = Study(ANALYSIS.form, model, method, OneShard(shard, pool), findings, +tally)
-            study.notes = list(repeated_notes(history.parts))
+            shards, notes = OneShard(shard, pool), list(repeated_notes(history.parts))
+            study = Study.of(ANALYSIS, model, method, shards, findings, +tally, notes=notes)
             results = ANALYSIS.solve(study)
         warn(results, stacklevel=3)
         return results

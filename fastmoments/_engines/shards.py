@@ -146,6 +146,8 @@ class Samples:
         The by-groups, and the number of samples.
     dropped
         Shaped (samples, causes), as in `Shard`.
+    first
+        A list that holds the sums of the first job, until `take_first` is called.
     facts
         The shards without their data.
     time_facts
@@ -162,7 +164,7 @@ class Samples:
         if len(answers) == self._outcomes == 1 and not model.by:  # Nothing to match or to add.
             ((shard, (sums,), _),) = answers.values()
             self.groups, self.size, self.dropped = ByGroups([], 1), 1, shard.dropped[0]
-            self._first = [Summed(job, sums, {})]
+            self.first = [Summed(job, sums, {})]
             return
         orders = list(map(categories.orders_of, model.by))
         self.groups, places = ByGroups.of([shard.labels for shard in self.facts], orders)
@@ -173,11 +175,11 @@ class Samples:
             for outcome, sums in enumerate(by_outcome):
                 parts[*shard.name, outcome] = Totals(by_groups * self._outcomes + outcome, sums)
         self.dropped = dropped.reshape(self.size, dropped.shape[2])
-        self._first = [self._summed(job, parts)]
+        self.first = [self._summed(job, parts)]
 
     def take_first(self) -> Summed:
         """The sums of the first job. They are given once, so that the caller can let them go."""
-        return self._first.pop()
+        return self.first.pop()
 
     def _summed(self, job: Sums, parts: Mapping[Name, Totals]) -> Summed:
         targets, sums = merged(job, list(parts.values()))

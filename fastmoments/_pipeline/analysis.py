@@ -15,6 +15,7 @@ from .._options.model import Model
 from .._options.reading import Reading
 
 if TYPE_CHECKING:
+    from .._compiled.reduction.jobs import Job
     from .._report.forms import Form
     from .._report.results import Results
     from .study import Study
@@ -64,6 +65,11 @@ class Analysis:
         The keyword that names its id columns and that keyword's meaning, if it is not `levels`.
     prepare
         Given the parts and the call, returns the call to run, as with computed outcomes.
+    first_job
+        Given the model and the options, the sums to make on the first visit to the rows, which
+        must give the "count". `solve` takes them from `study.samples`, and so spares a visit.
+    outermost
+        How many of the first ids name groups that lie in no other: 2 for crossed factors.
     """
 
     name: str
@@ -75,6 +81,8 @@ class Analysis:
     refuses: Mapping[str, str] = field(default_factory=dict)
     ids: tuple[str, str] | None = None
     prepare: Callable[[Any, Call], Call] | None = None
+    first_job: Callable[[Model, Any], Job] | None = None
+    outermost: int = 1
 
     @cached_property
     def form(self) -> Form:

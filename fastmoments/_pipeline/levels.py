@@ -9,7 +9,6 @@ from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pyarrow as pa
 
 from .._base.arrays import Floats, Ints, Numbers
 from .._base.notes import Note, NoteOnEach, note
@@ -75,15 +74,10 @@ class Levels:
         """The names of those that there are, in the order of their table."""
         return [name for name in EVERY_STATISTIC if name in self.values]
 
-    @property
-    def bases(self) -> Ints | None:
-        """See `Study`."""
-        return self.study.bases if self.study.options.compare else None
-
     def take_errors(self, jackknife: Jackknife) -> None:
         """Add the errors of a jackknife whose first columns are `statistics`, by level."""
         by_suffix = {"_se": jackknife.se, "_df": jackknife.df}
-        if (bases := self.bases) is not None:
+        if (bases := self.study.bases) is not None:
             shared, by_suffix["_with_base"] = jackknife.with_bases(bases)
             self.values["shared"] = shared[:, None]
         width = len(self.names)
@@ -185,9 +179,7 @@ class Levels:
     def _compared(self, bases: Ints) -> tuple[Values, Floats]:
         """The differences, and how many groups each sample shares with its base."""
         hidden, shared = self.study.hidden, self.values["shared"][:, 0]
-        hidden = np.zeros(len(bases), bool) if hidden is None else hidden
-        too_few = (shared > 0) & (shared < (self.study.options.min_count or 0))
-        withheld = (bases < 0) | hidden[bases] | too_few
+        withheld = (bases < 0) | hidden[bases] | ((shared > 0) & self.study.too_few(shared))
         blank = np.full_like(self.values["mu2"], np.nan)
         ends = ("", "_se", "_df", "_with_base")
         padded = {name + end: blank for name in STATISTICS for end in ends} | self.values
@@ -205,7 +197,7 @@ class Levels:
         print, a "_title" in place of "Moments of", what is "_counted" in place of "units", and the
         "_assumption" to keep in mind.
         """
-        study, fits, declared = self.study, self.study.fits, self.study.form.declared
+        study, fits, declared = self.study, self.study.fits, self.study.analysis.form.declared
         chosen = {n: v for n, v in self.values.items() if n in declared or n[0] == "_"}
         known = {
             "n_obs": study.counts[:, -1],
@@ -222,7 +214,7 @@ class Levels:
             known["weights"] = study.model.weights
         if study.options.se:
             known |= {"se_method": "jackknife", "clustered_by": study.model.levels[0]}
-        if (bases := self.bases) is not None:
+        if (bases := study.bases) is not None:
             differences, known["shared"] = self._compared(bases)
             chosen |= differences
             del chosen["shared"]
@@ -231,10 +223,4 @@ class Levels:
         if (present := self.present) is not None:
             chosen = {n: v[present] if isinstance(v, np.ndarray) else v for n, v in chosen.items()}
             keys["level"], lines = list(compress(keys["level"], present.flat)), present.sum(axis=1)
-        results = study.results(lines, keys, chosen, {**known, **facts}, remarks)
-        if bases is not None:
-            column, positions = study.options.compare.column, pa.array(bases, mask=bases < 0)
-            results._base = {column: results._by[column].take(positions)}
-            if column in results._by_labels:
-                results._base_labels = {column: results._by_labels[column].take(positions)}
-        return results
+        return study.results(lines, keys, chosen, {**known, **facts}, remarks)

@@ -64,8 +64,8 @@ def _solved(analysis: Analysis, parts: Parts, call: Call, model: Model) -> Resul
             f"None of the {filtered:,} rows meets the condition {model.where!r}. Check its "
             "values: text must match in every letter."
         )
-    study = Study(analysis.form, model, call.options, shards, findings, tally, stage)
     with logged("Solve"):
+        study = Study.of(analysis, model, call.options, shards, findings, tally, stage)
         return analysis.solve(study)
 
 

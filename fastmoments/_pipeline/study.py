@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from math import isnan
 from typing import TYPE_CHECKING, Any
@@ -25,13 +24,14 @@ from .._data.grouping.crossing import crossed_notes
 from .._data.grouping.samples import spelling_notes
 from .._data.labels import Label, Tally
 from .._data.sources.columns import Findings
-from .._engines.shards import Samples, Shards, Summed
+from .._engines.shards import Samples, Shards
 from .._inference.differences import bases_of
 from .._options.model import Model
 from .._report.forms import Form
 from .._report.results import Coded, Remark, Results, Vector
 
 if TYPE_CHECKING:
+    from .analysis import Analysis
     from .first_stage import FirstStage
 
 
@@ -42,6 +42,10 @@ def _on_dropped(counts: Sequence[int], outcome: str, model: Model) -> Note:
     causes = [f"{n:,} without {what}" for n, what in zip(counts, lacking, strict=True) if n]
     say = ["causes", "na_ids"] if any(counts[1:-1]) else ["causes"]
     return note("rows_dropped", None, say, causes=listed(causes), rows=sum(counts))
+
+
+def _no_rows(outcome: str) -> Note:
+    return note("not_identified", say=["no_rows"], outcome=outcome)
 
 
 def _some(names: Sequence[str]) -> str:
@@ -113,63 +117,88 @@ def remarks_of(notes: Mapping[int, Sequence[Note]], samples: int) -> Iterator[Re
         yield Remark(applies, by_sample.__getitem__, code)
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Study:
-    """The rows of one call, read, filtered and freed of their covariates."""
+    """The rows of one call, read, filtered and freed of their covariates.
 
-    form: Form
+    It never changes. Its arrays have a row for each sample, and so for each result.
+    """
+
+    analysis: Analysis
     model: Model
     options: Any
-    shards: Shards
-    findings: Findings = field(default_factory=Findings)
-    tally: Tally = field(default_factory=Tally)  # The rows that the filter and the terms cost.
-    first_stage: FirstStage | None = None
-    notes: Sequence[Note] = ()  # On every sample that has rows.
-    rows: int | None = None  # Of a sample that is summed straight from rows, missing ones too.
-    _parents: Ints | None = None  # See `split`.
+    samples: Samples  # On which sums are run.
+    counts: Floats  # How many units each level has, and last how many rows.
+    dropped: Ints  # How many rows, for each cause as in `Shard`.
+    findings: Findings
+    tally: Tally  # The rows that the filter and the terms cost.
+    first_stage: FirstStage | None
+    notes: Sequence[Note]  # On every sample that has rows.
+    groups_used: Floats | float = np.inf  # See `resting_on`.
 
-    def first_sums(self, job: Job) -> Summed:
-        """Make the first visit to the shards with a job whose outputs include the "count".
+    @classmethod
+    def of(
+        cls,
+        analysis: Analysis,
+        model: Model,
+        options: Any,
+        shards: Shards,
+        findings: Findings | None = None,
+        tally: Tally | None = None,
+        first_stage: FirstStage | None = None,
+        notes: Sequence[Note] = (),
+        rows: int | None = None,
+    ) -> Study:
+        """Visit the shards for the first time, to learn which samples they hold.
 
-        An analysis that does so, and sets `counts`, spares itself a visit.
+        `rows` is the length of an outcome that is summed as it lies, with its missing values.
         """
-        self.samples = Samples(self.shards, self.model, job, self.findings.categories)
-        if not self.samples.size:
-            raise InputError(f"Nothing can be estimated. {self._no_rows(0)[0].message}")
-        return self.samples.take_first()
-
-    @cached_property
-    def counts(self) -> Floats:
-        """Shaped (samples, levels): how many units each level has, and last how many rows."""
-        job = Job(Counting(), len(self.model.levels), self.model.weights is not None, ("count",))
-        return job.values(self.first_sums(job).sums, job.names)["count"]
-
-    @cached_property
-    def samples(self) -> Samples:
-        """The samples, on which sums are run."""
-        _ = self.counts
-        return self.samples
-
-    @cached_property
-    def hidden(self) -> Numbers | None:
-        """With `min_count`: true for the samples that are not shown."""
-        least = self.options.min_count
-        return None if least is None else self.counts[:, 0] < least
+        if analysis.first_job:
+            job = analysis.first_job(model, options)
+        else:
+            job = Job(Counting(), len(model.levels), model.weights is not None, ("count",))
+        findings = findings or Findings()
+        samples = Samples(shards, model, job, findings.categories)
+        if not samples.size:
+            raise InputError(f"Nothing can be estimated. {_no_rows(model.outcomes[0]).message}")
+        counts, dropped = job.values(samples.first[0].sums, ("count",))["count"], samples.dropped
+        if rows is not None:
+            dropped[0, 0] = rows - int(counts[0, -1]) - dropped[0, -1]
+        on_rows = findings, tally or Tally(), first_stage, notes
+        return cls(analysis, model, options, samples, counts, dropped, *on_rows)
 
     @property
     def size(self) -> int:
         """How many results there are."""
         return len(self.counts)
 
+    @cached_property
+    def outcome_numbers(self) -> Ints:
+        """The position of each sample's outcome in the model."""
+        return np.arange(self.size) % len(self.model.outcomes)
+
     def outcome(self, sample: int) -> str:
         """The name of a sample's outcome."""
-        sample = sample if self._parents is None else self._parents[sample]
-        return self.model.outcomes[sample % len(self.model.outcomes)]
+        return self.model.outcomes[self.outcome_numbers[sample]]
+
+    def too_few(self, groups: Floats) -> Numbers:
+        """The rule of `min_count`: true where a figure from so many groups must not be shown."""
+        return groups < (self.options.min_count or 0)
+
+    def resting_on(self, groups: Floats) -> Study:
+        """The study of estimates that use only so many of each sample's outermost groups."""
+        return self if self.options.min_count is None else replace(self, groups_used=groups)
+
+    @cached_property
+    def hidden(self) -> Numbers:
+        """True for the samples that `min_count` withholds."""
+        fewest = self.counts[:, : self.analysis.outermost].min(axis=1)
+        return self.too_few(np.minimum(fewest, self.groups_used))
 
     @cached_property
     def bases(self) -> Ints | None:
         """With `compare`: the sample that each is compared with, or -1."""
-        if self.options.compare is None:
+        if getattr(self.options, "compare", None) is None:
             return None
         return bases_of(
             self.options.compare, self.samples.groups, self.model, self.findings.categories
@@ -178,27 +207,11 @@ class Study:
     def split(self, parents: Ints, name: str, values: pa.Array) -> Study:
         """A study with a result for each of some values, such as times, within each sample.
 
-        Result `i` lies in the sample `parents[i]`, and `values[i]` is its first by-value. Sums
-        still run on `samples`. Set `hidden` anew if a result rests on fewer units than its sample.
+        Result `i` lies in the sample `parents[i]`, and `values[i]` is its first by-value.
         """
-        split, chosen = copy(self), parents.tolist()
-        split._parents, split.counts, split.dropped = (
-            parents,
-            self.counts[parents],
-            self.dropped[parents],
-        )
-        split.by = {name: values} | {by: take(column, parents) for by, column in self.by.items()}
-        split.keys = [self.keys[parent] for parent in chosen]
-        split.fits = [self.fits[parent] for parent in chosen if self.fits]
-        split.overfitted = {i: self.overfitted.get(parent, ()) for i, parent in enumerate(chosen)}
-        split.hidden = None if self.hidden is None else self.hidden[parents]
-        if self.bases is not None:
-            pairs = list(zip(chosen, values.to_pylist(), strict=True))
-            positions = {pair: i for i, pair in enumerate(pairs)}
-            split.bases = np.array(
-                [positions.get((self.bases[p], value), -1) for p, value in pairs]
-            )
-        return split
+        same = {each.name: getattr(self, each.name) for each in fields(self)}
+        same |= {"counts": self.counts[parents], "dropped": self.dropped[parents]}
+        return _SplitStudy(**same, whole=self, parents=parents, name=name, values=values)
 
     @cached_property
     def keys(self) -> list[tuple[Label, int]]:
@@ -228,18 +241,8 @@ class Study:
         """By sample, a note for each level of which the fit has taken much."""
         if self.first_stage is None:
             return {}
-        counts = self.counts.astype(np.int64)
-        if self.hidden is not None:
-            counts[self.hidden] = 0
+        counts = np.where(self.hidden[:, None], 0, self.counts).astype(np.int64)
         return self.first_stage.review(self.keys, counts.tolist(), self.fits)
-
-    @cached_property
-    def dropped(self) -> Ints:
-        """Shaped (samples, causes), as in `Shard`."""
-        dropped = self.samples.dropped
-        if self.rows is not None:
-            dropped[0, 0] = self.rows - int(self.counts[0, -1]) - dropped[0, -1]
-        return dropped
 
     def out_of_range(self, sample: int, size: float) -> InputError:
         """The error for values of about some size, whose powers leave the range of float64."""
@@ -249,9 +252,6 @@ class Study:
             "that means missing."
         )
 
-    def _no_rows(self, sample: int) -> list[Note]:
-        return [note("not_identified", say=["no_rows"], outcome=self.outcome(sample))]
-
     def _remarks(
         self, on_estimates: Iterable[Remark], later: Mapping[int, Sequence[Note]]
     ) -> Iterator[Remark]:
@@ -260,18 +260,17 @@ class Study:
         everywhere = np.ones(len(has_rows), bool)
         for remark in on_estimates:
             yield remark._replace(applies=remark.applies & has_rows)
-        crossings = [shard.crossings for shard in facts] if not model.crossed else []
-        if notes := [*crossed_notes(crossings, model), *self.notes]:
+        if notes := [*crossed_notes([shard.crossings for shard in facts], model), *self.notes]:
             yield Remark(has_rows, notes)
         if fits := self.fits:
             filtered = sum(count for (_, term), count in self.tally.items() if term is None)
-            if self.hidden is not None:  # The total must not give away what is withheld.
+            if self.hidden.any():  # The total must not give away what is withheld.
                 shown = {self.keys[i][0] for i in np.flatnonzero(~self.hidden)}
                 withheld = {self.keys[i][0]: fits[i].filtered for i in np.flatnonzero(self.hidden)}
                 filtered -= sum(count for label, count in withheld.items() if label not in shown)
             yield Remark(everywhere, lambda i: _on_fit(fits[i], model, has_rows[i], filtered))
         if np.count_nonzero(has_rows) < len(has_rows):
-            yield Remark(~has_rows, self._no_rows, "not_identified")
+            yield Remark(~has_rows, lambda i: [_no_rows(self.outcome(i))], "not_identified")
         if np.count_nonzero(dropped := self.dropped):
             yield Remark(
                 dropped.any(axis=1),
@@ -307,38 +306,74 @@ class Study:
         facts: Mapping[str, Vector] | None = None,
         remarks: Iterable[Remark] = (),
         later_notes: Mapping[int, Sequence[Note]] | None = None,
+        form: Form | None = None,
     ) -> Results:
         """Results with so many `lines` for each sample, and the vectors of `Results`.
 
         The by-values, `min_count` and the notes on the rows are seen to here. Those follow the
-        `remarks`, and come before any `later_notes`, which are by sample.
+        `remarks`, and come before any `later_notes`, which are by sample. A `form` replaces the
+        analysis's own.
         """
         size, outcomes, by = self.size, self.model.outcomes, self.by
         if isinstance(lines, int):
             bounds = np.arange(0, size * lines + 1, lines)
         else:
             bounds = np.concatenate([[0], np.cumsum(lines)])
-        y: Vector = outcomes[0]
-        if len(outcomes) > 1:
-            samples = np.arange(size) if self._parents is None else self._parents
-            y = Coded(outcomes, samples % len(outcomes))
+        y = Coded(outcomes, self.outcome_numbers) if len(outcomes) > 1 else outcomes[0]
         facts = {"levels": self.model.levels, "covariates": self.model.covariates, **(facts or {})}
-        if self._parents is not None:
+        if isinstance(self, _SplitStudy):
             facts["_over_time"] = True
-        results = Results(self.form, y, by, bounds, keys, columns, facts)
-        if self.findings.categories.labels:
-            results._by_labels = self.findings.categories.labels_of(by)
-        results._remarks = list(self._remarks(remarks, later_notes or {}))
-        if (hidden := self.hidden) is not None:
-            results._hide(hidden)
-            shown = [
-                remark._replace(applies=remark.applies & ~hidden) for remark in results._remarks
-            ]
-            counted = self.model.levels if self.model.crossed else self.model.levels[:1]
-            why = note(
-                "suppressed",
-                min_count=self.options.min_count,
-                units=" or ".join(f"{name!r} units" for name in counted),
-            )
-            results._remarks = [*shown, Remark(hidden, [why], why.code)]
-        return results
+        withheld, categories = None, self.findings.categories
+        if (least := self.options.min_count) is not None:
+            units = [f"{name!r} units" for name in self.model.levels[: self.analysis.outermost]]
+            why = note("suppressed", min_count=least, units=" or ".join(units))
+            withheld = Remark(self.hidden, [why], why.code)
+        return Results(
+            form or self.analysis.form,
+            y,
+            by,
+            bounds,
+            keys,
+            columns,
+            facts,
+            by_labels=categories.labels_of(by) if categories.labels else None,
+            remarks=self._remarks(remarks, later_notes or {}),
+            compared=None if self.bases is None else (self.options.compare.column, self.bases),
+            withheld=withheld,
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _SplitStudy(Study):
+    """See `Study.split`. Sums still run on the samples of the `whole` study."""
+
+    whole: Study
+    parents: Ints
+    name: str
+    values: pa.Array
+
+    @cached_property
+    def outcome_numbers(self) -> Ints:
+        return self.whole.outcome_numbers[self.parents]
+
+    @cached_property
+    def keys(self) -> list[tuple[Label, int]]:
+        return [self.whole.keys[parent] for parent in self.parents.tolist()]
+
+    @cached_property
+    def overfitted(self) -> Mapping[int, Sequence[Note]]:
+        notes = self.whole.overfitted
+        return {i: notes.get(parent, ()) for i, parent in enumerate(self.parents.tolist())}
+
+    @cached_property
+    def by(self) -> dict[str, pa.Array]:
+        inherited = {name: take(column, self.parents) for name, column in self.whole.by.items()}
+        return {self.name: self.values} | inherited
+
+    @cached_property
+    def bases(self) -> Ints | None:
+        if (bases := self.whole.bases) is None:
+            return None
+        pairs = list(zip(self.parents.tolist(), self.values.to_pylist(), strict=True))
+        positions = {pair: i for i, pair in enumerate(pairs)}
+        return np.array([positions.get((bases[parent], value), -1) for parent, value in pairs])

@@ -185,9 +185,9 @@ def test_shards_may_swap_places_but_not_change():
     panel = fm.simulate([40, (2, 9)], distributions="exponential")
     expected = fm.estimate_csr(panel.y, panel.offsets, se=True)
     with Pool(1) as pool:
-        found = ANALYSIS.solve(Study(ANALYSIS.form, MODEL, Method(se=True), Restless(panel, pool)))
+        found = ANALYSIS.solve(Study.of(ANALYSIS, MODEL, Method(se=True), Restless(panel, pool)))
         assert_same(found[0], expected)
         with pytest.raises(fm.InputError, match="divided among the workers"):
             ANALYSIS.solve(
-                Study(ANALYSIS.form, MODEL, Method(se=True), Restless(panel, pool, True))
+                Study.of(ANALYSIS, MODEL, Method(se=True), Restless(panel, pool, True))
             )

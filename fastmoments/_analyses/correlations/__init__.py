@@ -79,4 +79,5 @@ ANALYSIS = Analysis(
         "compare": "it has no standard errors for differences between by-groups",
     },
     prepare=on_demand(f"{__name__}.pairs", "with_computed_outcomes"),
+    first_job=on_demand(f"{__name__}.solving", "first_job"),
 )

@@ -81,7 +81,10 @@ def standard_errors(study: Study, job: Job, pair: int, variances: Floats) -> lis
     in_use = np.unique(mismatches(of_y, of_z, SCALES).argmin(axis=1)).tolist()
     needed = [0, 1, *(2 + scale for scale in in_use)]
     first_job, *jobs = (_job_for(job, first + i, len(model.outcomes)) for i in needed)
-    shards, one_outcome = _BundledShards(study.shards, first), replace(model, outcomes=("",))
+    shards, one_outcome = (
+        _BundledShards(study.samples.shards, first),
+        replace(model, outcomes=("",)),
+    )
     samples = Samples(shards, one_outcome, first_job, study.findings.categories)
     summed = [samples.take_first(), *samples.sums(*jobs)]
 

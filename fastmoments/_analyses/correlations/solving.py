@@ -14,12 +14,14 @@ from ..._base.wording import listed
 from ..._compiled.reduction.jobs import Job
 from ..._data.labels import Tally
 from ..._inference.doubts import ENOUGH_GROUPS, is_weak
+from ..._options.model import Model
 from ..._pipeline.levels import Levels
 from ..._pipeline.study import Study
 from ..._report.results import Remark, Results, joined, notes_with
+from ..moments import solving
 from ..moments.expectations import assumed_variance
 from ..moments.notes import members_of, not_identified
-from ..moments.solving import estimated
+from . import CorrelationOptions
 from .pairs import OUTCOMES_PER_PAIR, SCALES, covariances, mismatches, spread_of
 
 Pair = tuple[str, str]
@@ -27,13 +29,18 @@ _MOST_BITS_LOST = 30
 _ROUNDING = 1e-9  # A correlation so little beyond 1 is 1.
 
 
-def _name_by_pairs(study: Study, pairs: Sequence[Pair]) -> None:
+def first_job(model: Model, options: CorrelationOptions) -> Job:
+    """The sums for the variances of the computed outcomes."""
+    return solving.first_job(model, options.method)
+
+
+def _named_by_pairs(study: Study, pairs: Sequence[Pair]) -> Study:
     """Have the notes speak of pairs, and not of the terms that were computed from them."""
     names = [f"{y} & {z}" for y, z in pairs for _ in range(OUTCOMES_PER_PAIR)]
     renamed = dict(zip(study.model.outcomes, names, strict=True))
     counts = study.tally.items()
-    study.tally = Tally({(by, term and renamed.get(term, term)): n for (by, term), n in counts})
-    study.model = replace(study.model, outcomes=tuple(names))
+    tally = Tally({(by, term and renamed.get(term, term)): n for (by, term), n in counts})
+    return replace(study, model=replace(study.model, outcomes=tuple(names)), tally=tally)
 
 
 def _by_outcome(values: Numbers) -> Numbers:
@@ -149,17 +156,16 @@ def solve(study: Study) -> Results:
     """A result has a line for each pair and level."""
     options, outcomes = study.options, len(study.model.outcomes)
     pairs = list(combinations(options.outcomes, 2))
-    _name_by_pairs(study, pairs)
-    summed, levels = estimated(study, options.method)
+    study = _named_by_pairs(study, pairs)
+    summed, levels = solving.estimated(study, options.method)
     job, values = summed.job, levels.values
     if options.method.needs_pilot:
         job = _with_common_weights(job, values["mu2"])
         values |= job.values(study.samples.sums(job)[0].sums, job.solved)
     _add_estimates(levels, job, pairs)
-    if options.min_count is not None:  # A by-group is shown whole or not at all.
-        counts, used = study.counts[:, 0], values["count_used"][:, 0]
-        fewest = np.where(used > 0, used, counts).reshape(-1, outcomes).min(axis=1)
-        study.hidden = (fewest < options.min_count).repeat(outcomes)
+    used = np.where(values["count_used"] > 0, values["count_used"], study.counts)[:, 0]
+    fewest = used.reshape(-1, outcomes).min(axis=1)  # A by-group is shown whole or not at all.
+    study = study.resting_on(fewest.repeat(outcomes))
 
     firsts = np.arange(0, study.size, outcomes)  # Each has all of its by-group's lines.
     lines = [(*pair, level) for pair in pairs for level in levels.names]
@@ -169,12 +175,16 @@ def solve(study: Study) -> Results:
     results = study.results(
         sizes,
         {name: pa.array(column, pa.string()) for name, column in keys},
-        {n: values[n][::OUTCOMES_PER_PAIR].ravel() for n in study.form.declared if n in values},
+        {
+            n: values[n][::OUTCOMES_PER_PAIR].ravel()
+            for n in study.analysis.form.declared
+            if n in values
+        },
         {"estimator": options.estimator, "weighting": options.weighting},
         _on_estimates(levels, pairs),
     )
     results = joined(results, outcomes, listed(options.outcomes))
-    if np.isnan(values["covariance"]).all() and not np.any(study.hidden):
+    if np.isnan(values["covariance"]).all() and not study.hidden.any():
         largest = int(study.counts[:, -1].argmax()) // outcomes
         reasons = [n.message for n, i in notes_with(results, ["not_identified"]) if i == largest]
         raise InputError(" ".join(["No covariance can be estimated.", *reasons[-1:]]))

@@ -88,4 +88,5 @@ ANALYSIS = Analysis(
         "errors do not measure by how much",
     },
     ids=("factors", "The two id columns. An id names the same unit wherever it occurs."),
+    outermost=2,
 )

@@ -206,7 +206,7 @@ def _design(shard_cells: Sequence[_ShardCells], pool: Pool) -> Design:
 
 def designs_of(study: Study) -> Iterator[Design | None]:
     """The design of each sample in turn, or None if it has no rows."""
-    shards, cells = study.shards, int(study.counts[:, 1].sum())
+    shards, cells = study.samples.shards, int(study.counts[:, 1].sum())
     if cells > MOST_GATHERED and not isinstance(shards, OneShard):
         raise InputError(
             f"crossed gathers the cells on the driver, and takes at most {MOST_GATHERED:,} from a "

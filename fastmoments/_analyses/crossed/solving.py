@@ -1,6 +1,7 @@
 """From a study to the moments of its crossed effects, sample by sample."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from math import prod
 from typing import NamedTuple
 
@@ -111,21 +112,11 @@ def _levels(study: Study, samples: dict[int, _Sample]) -> Levels:
         with np.errstate(all="ignore"):
             values |= tested(values | normal_theory(values))
 
-    if (least := study.options.min_count) is not None:
-        study.hidden = values["count"][:, :2].min(axis=1) < least
-        present[study.hidden, INTERACTION] = False
+    study = replace(study, counts=values["count"][:, [0, 1, -1]])  # Each factor's units, and rows.
+    present[study.hidden, INTERACTION] = False
     for found in values.values():
         found[~present] = np.nan
     return Levels(study, (*factors, ":".join(factors), RESIDUAL_LEVEL), values, present)
-
-
-def _review_covariates(study: Study, levels: Levels) -> None:
-    """Judge what the fit has cost by the units of both factors."""
-    if study.first_stage is not None:
-        counts = levels.values["count"][:, [0, 1, -1]].astype(np.int64)
-        if study.hidden is not None:
-            counts[study.hidden] = 0
-        study.overfitted = study.first_stage.review(study.keys, counts.tolist(), study.fits)
 
 
 def solve(study: Study) -> Results:
@@ -135,9 +126,6 @@ def solve(study: Study) -> Results:
     if not samples:
         raise InputError(note("not_identified", outcome=study.outcome(0)).message)
     levels = _levels(study, samples)
-    _review_covariates(study, levels)
-    if np.isnan(levels.values["mu2"][:, 0]).all() and not np.any(study.hidden):
-        raise InputError(samples[int(study.counts[:, -1].argmax())].notes[0].message)
     levels.blank_higher_orders()
 
     factors = study.model.levels
@@ -150,4 +138,7 @@ def solve(study: Study) -> Results:
         if study.samples.size == 1 and (covariance := samples[0].estimated.covariance) is not None:
             facts["_covariance"] = levels.covariance_fact(covariance)
     notes = remarks_of({i: sample.notes for i, sample in samples.items()}, study.samples.size)
-    return levels.results({}, facts, [*levels.plausibility(), *notes])
+    results = levels.results({}, facts, [*levels.plausibility(), *notes])
+    if np.isnan(levels.values["mu2"][:, 0]).all() and not levels.study.hidden.any():
+        raise InputError(samples[int(study.counts[:, -1].argmax())].notes[0].message)
+    return results

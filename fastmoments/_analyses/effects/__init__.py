@@ -49,4 +49,5 @@ ANALYSIS = Analysis(
         "time_format": "it takes no time",
         "compare": "by-groups need not have the same units",
     },
+    first_job=on_demand(f"{__name__}.solving", "first_job"),
 )

@@ -12,6 +12,7 @@ from ..._base.arrow import compute, floats, take, values, whole
 from ..._base.errors import InputError
 from ..._base.notes import Note, note
 from ..._base.threads import Pool
+from ..._compiled.reduction.jobs import Job
 from ..._data.grouping.by_groups import as_integers
 from ..._data.grouping.samples import Shard
 from ..._inference.intervals import normal_quantile
@@ -21,9 +22,9 @@ from ..._pipeline.levels import Levels
 from ..._pipeline.study import Study
 from ..._report.results import Remark, Results, notes_with
 from ..._report.tidy import free_names
-from ..moments import Method
+from ..moments import Method, solving
 from ..moments.notes import not_identified
-from ..moments.solving import estimated
+from . import EffectOptions
 from .form import EffectForm, label_column
 from .prediction import Prediction, predict, ranks
 
@@ -45,7 +46,7 @@ def _are_in_order(columns: Sequence[pa.ChunkedArray]) -> bool:
 def _sorted_cells(study: Study) -> tuple[pa.Table, Ints]:
     """The innermost groups that have rows, by sample and then by their ids; and their samples."""
     model, by, pc = study.model, len(study.model.by), compute()
-    tables = study.shards.map(_cell_table, None)
+    tables = study.samples.shards.map(_cell_table, None)
     cells = pa.concat_tables(table for table in tables if table is not None)
     cells = cells.drop_columns(["sum2", "sum3", "sum4", "dropped"])
     if pc.min(cells["count"]).as_py() == 0:
@@ -125,22 +126,21 @@ def _columns(predictions: Sequence[Prediction]) -> dict[str, Floats]:
     return columns | {"effect_low": effect - reach, "effect_high": np.add(effect, reach, out=reach)}
 
 
-def _add_labels(results: Results, study: Study) -> None:
-    """Add a column for each id whose values have labels in the file."""
-    names = dict(zip(study.model.levels, results._keys, strict=False))
-    ids = {level: results._keys[name] for level, name in names.items()}
-    if found := study.findings.categories.labels_of(ids):
-        labels = {label_column(names[level]): column for level, column in found.items()}
-        results._columns |= labels
-        results._form = EffectForm(labels)
+def _method(options: EffectOptions) -> Method:
+    return Method(weighting="precision", order=2, variances=options.variances)
+
+
+def first_job(model: Model, options: EffectOptions) -> Job:
+    """The sums for the variances."""
+    return solving.first_job(model, _method(options))
 
 
 def solve(study: Study) -> Results:
     """Each by-group uses its own variances, unless they were given."""
     model, given, level = study.model, study.options.variances, study.options.level
     depth = len(model.levels) if level is None else model.levels.index(level) + 1
-    method = Method(weighting="precision", order=2, variances=given)
-    _, levels = estimated(study, method)
+    method = _method(study.options)
+    _, levels = solving.estimated(study, method)
     if not study.counts.any():
         raise InputError(note("not_identified", outcome=model.outcomes[0]).message)
     variances = np.maximum(levels.values["mu2"], 0.0)
@@ -164,19 +164,23 @@ def solve(study: Study) -> Results:
     if len(firsts) < len(samples):
         samples, ids = samples[firsts], [take(column, firsts) for column in ids[:depth]]
     names = free_names(model.levels[:depth], Prediction._fields, "id_")
+    labelled = study.findings.categories.labels_of(
+        dict(zip(model.levels[:depth], ids, strict=False))
+    )
+    labels = {label_column(names[model.levels.index(n)]): found for n, found in labelled.items()}
     results = study.results(
         np.diff(np.searchsorted(samples, np.arange(len(variances) + 1))),
         dict(zip(names, ids, strict=False)),
-        _columns(predictions),
+        _columns(predictions) | labels,
         {"variances": variances.tolist(), "levels": model.levels[:depth]},
         _on_variances(levels, method, variances) if given is None else (),
+        form=EffectForm(labels),
     )
-    if np.isnan(variances).any(axis=1).all() and not np.any(study.hidden):
+    if np.isnan(variances).any(axis=1).all() and not study.hidden.any():
         causes = list(notes_with(results, ["not_identified"]))
         why = " ".join(found.message for found, sample in causes if sample == causes[0][1])
         raise InputError(
             f"Effects need the variance of every level. {why} If you know them, give variances "
             f"(--variances), from {model.levels[0]!r} to {RESIDUAL!r}."
         )
-    _add_labels(results, study)
     return results

@@ -126,4 +126,5 @@ ANALYSIS = Analysis(
     Method,
     on_demand(f"{__name__}.solving", "solve"),
     on_demand("fastmoments._report.level_form", "LevelForm"),
+    first_job=on_demand(f"{__name__}.solving", "first_job"),
 )

@@ -1,6 +1,7 @@
 """From a study to the moments of its levels: the sums, any pilot, and the results."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..._compiled.compiler.members import Unit
 from ..._compiled.reduction.derivation import CENSUS_OUTPUTS, WEIGHT_SCALE, Census, LevelOutputs
 from ..._compiled.reduction.jobs import Job, Settings, Values
 from ..._engines.shards import Samples, Summed
-from ..._options.model import RESIDUAL
+from ..._options.model import RESIDUAL, Model
 from ..._pipeline.levels import Levels
 from ..._pipeline.study import Study, remarks_of
 from ..._report.results import Coded, Results, Vector
@@ -21,7 +22,7 @@ from .expectations import assumed_variance
 from .leave_out import LeaveOut, highest_order
 
 _PILOT_ROUNDS = 2
-_PILOT_OUTPUTS = ("mu2", "largest_weight")
+_PILOT_OUTPUTS = ("mu2", "largest_weight", "count")
 _ORDINARY_WEIGHTS = 1e10  # Larger or smaller ones are rescaled, lest their powers overflow.
 
 
@@ -54,6 +55,12 @@ def job_for(method: Method, top: int, weighted: bool) -> Job:
     return Job(formulas, top, weighted, names, solved=solved).with_settings(settings)
 
 
+def first_job(model: Model, method: Method) -> Job:
+    """That of `job_for`, or where the variances must be estimated first, the pilot's."""
+    job = job_for(method, len(model.levels), model.weights is not None)
+    return job._replace(names=_PILOT_OUTPUTS) if method.needs_pilot else job
+
+
 def _solved(samples: Samples, summed: Summed, names: tuple[str, ...]) -> tuple[Summed, Values]:
     """Solve. If sampling weights turn out to be extreme, rescale them and sum again."""
     job = summed.job
@@ -70,7 +77,7 @@ def _solved(samples: Samples, summed: Summed, names: tuple[str, ...]) -> tuple[S
 
 def _after_pilot(study: Study, job: Job) -> Summed:
     """Estimate the variances, and again under weights from those, and sum `job` under the last."""
-    summed = study.first_sums(job._replace(names=_PILOT_OUTPUTS))
+    summed = study.samples.take_first()
     variances = np.ones((study.samples.size, job.top + 1))
     for rounds_left in reversed(range(_PILOT_ROUNDS)):
         summed, values = _solved(study.samples, summed, _PILOT_OUTPUTS)
@@ -97,23 +104,23 @@ def estimated(study: Study, method: Method) -> tuple[Summed, Levels]:
     """The sums, and the estimates of every level of every sample."""
     model = study.model
     job = job_for(method, len(model.levels), model.weights is not None)
-    summed = _after_pilot(study, job) if method.needs_pilot else study.first_sums(job)
+    summed = _after_pilot(study, job) if method.needs_pilot else study.samples.take_first()
     summed, values = _solved(study.samples, summed, job.solved)
-    study.counts = values["count"]
     _check_range(study, values["s2"], 2 * method.order if method.se else method.order)
     return summed, Levels(study, (*model.levels, RESIDUAL), values)
 
 
-def _hide_small_samples(study: Study, values: Values, least: int) -> None:
+def _withholding(levels: Levels) -> Levels:
     """Leave-out, and so the check, may rest on fewer groups than a sample has."""
-    used = values["count_used"][:, 0]
-    study.hidden = (study.counts[:, 0] < least) | ((used > 0) & (used < least))
+    study, values = levels.study, levels.values
     if "check_count_used" in values:
-        unseen = values["check_count_used"][:, :1] < least
+        unseen = study.too_few(values["check_count_used"][:, :1])
         for name in values:
             if name.startswith("check_") or name.endswith("_differs"):
-                blank = 0 if name in study.form.counts else np.nan
+                blank = 0 if name in study.analysis.form.counts else np.nan
                 values[name] = np.where(unseen, blank, values[name])
+    used = values["count_used"][:, 0]
+    return replace(levels, study=study.resting_on(np.where(used > 0, used, np.inf)))
 
 
 def _fourth_moments(values: Values, method: Method) -> Vector:
@@ -182,13 +189,14 @@ def solve(study: Study) -> Results:
     del summed  # With many by-groups, the sums are as large as the results.
     levels.blank_higher_orders()
     if method.min_count is not None:
-        _hide_small_samples(study, values, method.min_count)
+        levels = _withholding(levels)
+        study = levels.study
     remarks = list(remarks_on(levels, method))
     if study.model.time is not None:
         from .serial_check import serial_notes
 
         remarks += remarks_of(serial_notes(study, values["mu2"]), study.samples.size)
     results = levels.results(columns, facts, remarks)
-    if not np.count_nonzero(values["mu2"] == values["mu2"]) and not np.any(study.hidden):
+    if not np.count_nonzero(values["mu2"] == values["mu2"]) and not study.hidden.any():
         raise _nothing_estimated(study, results)
     return results

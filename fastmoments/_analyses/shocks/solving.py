@@ -116,7 +116,7 @@ def _check_of_lags(study: Study, job: ShockSums, size: Floats) -> Iterator[Remar
     mu2, next_mu2 = check.variances(summed.sums, np.arange(len(next_lags)))
     if least:  # The note must not show what rests on too few groups.
         groups = _groups_by_wave(study, check.longer, summed.sums[:, job.width :])
-        next_mu2[groups.max(axis=1) < least] = np.nan
+        next_mu2[study.too_few(groups.max(axis=1))] = np.nan
     gap = mu2 - next_mu2
     material = np.abs(gap) > LEAST_SHARE * np.abs(mu2)
     se = np.where(np.isnan(gap), np.nan, np.inf)  # No error is needed for a small gap.
@@ -151,8 +151,7 @@ def _fewest(groups: Floats) -> Floats:
 
 def _each_wave(study: Study, waves: Waves, has_shock: Numbers) -> tuple[Study, _Entries]:
     """A result for each wave that has a shock. A sample without any keeps one, at no time."""
-    if study.hidden is not None:  # Not even its times are shown.
-        has_shock[study.hidden] = False
+    has_shock[study.hidden] = False  # Not even its times are shown.
     shown = has_shock.copy()
     shown[~has_shock.any(axis=1), 0] = True
     in_samples, at_waves = np.nonzero(shown)
@@ -170,7 +169,7 @@ def solve(study: Study) -> Results:
     (summed,) = study.samples.sums(_job(study, waves, np.full(len(samples), options.serial_lags)))
     size, counts = _typical_changes(study, summed), summed.job.counts(summed.sums)
     estimable = summed.job.values(summed.sums, samples)["count"] > 0
-    if not estimable.any() and not np.any(study.hidden):
+    if not estimable.any() and not study.hidden.any():
         raise notes.no_shocks(study, len(waves.times))
     on_samples = list(notes.on_rows(study, counts[:, ROWS], counts[:, ROWS_USED]))
     on_samples.append(Remark(samples >= 0, list(waves.timeline.scale.notes(study.model))))
@@ -189,8 +188,7 @@ def solve(study: Study) -> Results:
         shown, entries = study, _Entries(samples, np.zeros_like(samples), 1)
         groups = np.where(estimable.any(axis=1), counts[:, GROUPS_USED], np.inf)
         fewest = _fewest(by_wave.max(axis=1))
-    if shown.hidden is not None:
-        shown.hidden = shown.hidden | (fewest < options.min_count)
+    shown = shown.resting_on(fewest)
     found = summed.job.values(summed.sums, samples)
     values = {n: entries.of(v.reshape(len(samples), -1, len(SHOCKS))) for n, v in found.items()}
     values["count_used"] = values["count"]
