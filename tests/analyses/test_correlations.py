@@ -65,13 +65,20 @@ def test_covariances_are_exactly_unbiased(method):
 
 
 def test_a_pairs_precision_weights_come_from_the_mean_of_its_shares():
+    """The second outcome's class means are all zero, so that its variance there is negative."""
+    cell = np.unique([ROWS[name] for name in LEVELS], axis=1, return_inverse=True)[1].ravel()
+    means = np.bincount(cell, ROWS["reading"]) / np.bincount(cell)
+    rows = ROWS | {"reading": ROWS["reading"] - means[cell] + ROWS["school"] % 5}
+
     def variances(y, **keywords):
-        levels = fm.estimate(ROWS, y, LEVELS, order=2, weighting="precision", **keywords)
+        levels = fm.estimate(rows, y, LEVELS, order=2, weighting="precision", **keywords)
         return np.array([level.mu2 for level in levels])
 
-    shares = sum(own / own.sum() for own in map(variances, SUBJECTS))
+    pilots = np.array([variances(y) for y in SUBJECTS])
+    assert pilots[1, 1] < 0
+    shares = sum(own / own.sum() for own in np.maximum(pilots, 0))
     of_sum, of_gap = (variances(f"math {sign} reading", variances=shares) for sign in "+-")
-    found = table_of(weighting="precision")["covariance"]
+    found = table_of(rows, weighting="precision")["covariance"]
     assert_allclose(found, (of_sum - of_gap) / 4, rtol=1e-10)
 
 
