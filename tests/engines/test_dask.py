@@ -50,7 +50,7 @@ def client(cluster):
 def panel(groups=60):
     """As a frame whose rows all have a class, and whose `y` lies further from zero."""
     frame = pupils(groups).to_pandas().dropna(subset="class").astype({"class": int})
-    return frame.drop(columns="wave").assign(y=frame["y"] + 1e9)
+    return frame.drop(columns="wave").assign(y=frame["y"] + 1e9).reset_index(drop=True)
 
 
 @pytest.mark.parametrize("weighting", WEIGHTINGS)
