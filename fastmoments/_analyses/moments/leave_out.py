@@ -24,7 +24,15 @@ from ..._compiled.compiler.members import (
     symbol_for,
 )
 from ..._compiled.compiler.polynomials import Polynomial, polynomial, symbol
-from ..._compiled.compiler.tracing import Number, at_least, if_positive, maximum, only_if, root
+from ..._compiled.compiler.tracing import (
+    Number,
+    Trace,
+    at_least,
+    if_positive,
+    maximum,
+    only_if,
+    root,
+)
 from ..._compiled.reduction.derivation import Census, LevelOutputs
 from .equations import common_outputs, with_statistics
 
@@ -60,8 +68,15 @@ class LevelSums(NamedTuple):
 class Record(NamedTuple):
     """What a unit hands to its parent."""
 
-    corrections: dict[int, Number]  # c2, c3 and c4, which turn powers of its mean into T2 to T4.
+    qualifies: Number  # 1 or 0.
+    corrections: dict[int, Number]  # c2, c3 and c4, which turn powers of its T1 into T2 to T4.
     levels: list[LevelSums]  # For each level inside it.
+    mean_less_t1: Number = 0.0  # The two differ only under `serial_lags`.
+
+
+def _qualifies(n: Number, trace: Trace, level: int) -> Number:
+    """Step 1, for a unit of some level that has n members."""
+    return at_least(n, trace.setting(highest_order(level)))
 
 
 def _corrections(n: Number, power_sums: dict[int, Number]) -> dict[int, Number]:
@@ -189,20 +204,21 @@ class LeaveOut:
             return products * (1.0 / tuples)
 
         residual = one_parent(average, cell.size, cell.trace.setting(highest_order(0)))
-        return Record(_corrections(cell.size, cell.record), [residual])
+        qualifies = _qualifies(cell.n, cell.trace, cell.level)
+        return Record(qualifies, _corrections(cell.size, cell.record), [residual])
 
     def parent_of(self, member: Unit) -> Unit:
         """The parent of some members."""
         inside: Record = member.record
-        qualifies = at_least(member.n, member.trace.setting(highest_order(member.level)))  # Step 1.
-        members = Members(member, guide=symbol_for(qualifies) * symbol_for(member.weight))
+        members = Members(member, guide=symbol_for(inside.qualifies) * symbol_for(member.weight))
         corrections = {j: members.each(value) for j, value in inside.corrections.items()}
-        this_level = _from_qualifying(members, qualifies, corrections)
+        this_level = _from_qualifying(members, inside.qualifies, corrections)
 
         # All that follows is over all members, whether they qualify or not.
         total, w, size = members.sum, members.each(member.weight), members.each(member.size)
-        mean = total(w * members.mean) / total(w)
-        deviation = members.mean - mean
+        means = members.mean + members.each(inside.mean_less_t1)
+        mean = total(w * means) / total(w)
+        deviation = means - mean
         size_deviation = size - total(w * size) / total(w)
         sizes_by_sizes = total(w * size_deviation**2)
         above_rounding = sizes_by_sizes - total(w * size**2) * _CANCELLED
@@ -213,7 +229,9 @@ class LeaveOut:
         )
         power_sums = {j: total(deviation**j) for j in (2, 3, 4)}
         levels = [*(_added_up(inner, members) for inner in inside.levels), this_level]
-        return members.parent(mean, Record(_corrections(members.count, power_sums), levels))
+        qualifies = _qualifies(members.count, members.trace, member.level + 1)
+        record = Record(qualifies, _corrections(members.count, power_sums), levels)
+        return members.parent(mean, record)
 
     def solve(self, sample: Unit, censuses: list[Census]) -> list[LevelOutputs]:
         """Step 4. No level depends on another."""

@@ -179,7 +179,7 @@ def solve(study: Study) -> Results:
 
         for name in "reliability", "design_effect":  # They assume independent residuals.
             del values[name]
-        facts |= spaced.replace_estimates(levels)
+        facts |= spaced.replace_estimates(levels, summed.job)
         remarks_on = spaced.remarks
     else:
         if len(study.model.levels) > 1:

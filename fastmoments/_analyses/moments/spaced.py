@@ -5,11 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from ..._base.arrays import Floats
 from ..._base.notes import NOTES, Note, note
-from ..._compiled.reduction.sums import Groups
-from ..._engines.shards import Samples, Summed
-from ..._engines.timeline import row_bounds, timeline_of
+from ..._compiled.reduction.jobs import Job
+from ..._engines.shards import Summed
+from ..._engines.timeline import timeline_of
 from ..._inference.hypotheses import normal_theory, tested
 from ..._inference.jackknife import Jackknife
 from ..._inference.statistics import STATISTICS
@@ -17,9 +16,10 @@ from ..._options.model import RESIDUAL
 from ..._pipeline.levels import Levels
 from ..._report.results import Remark, Vector
 from . import Method, notes
-from .spaced_sums import SOLVED, SpacedSums
+from .spaced_sums import SpacedCells, SpacedSets
 
-_EXAMPLES = 9  # The median of about so many groups' values is a sample's origin.
+_SOLVED = tuple(name for name, statistic in STATISTICS.items() if statistic.formula is not None)
+_FOR_NOTES = ("positive_mu2", "raw_variance", "null_se", "count_used", "spread_cv")
 
 _SPACED = "{order} rows that are all more than {lags:,} apart in {time!r}"
 NOTES["not_identified"].sentences.update(
@@ -37,33 +37,13 @@ NOTES["units_left_out"].sentences.update(
 )
 
 
-def _examples(groups: Groups, _: None) -> tuple[Floats, int]:
-    """The first value of some groups from all over the sample, and how many rows have a time."""
-    bounds, timed = row_bounds(groups), groups.portion.timed
-    assert timed is not None
-    first, rows = int(bounds[0]), int(bounds[-1] - bounds[0])
-    starts = np.unique(bounds[:: max(len(bounds) // _EXAMPLES, 1)])
-    return timed.y[starts[starts < first + rows]], rows
-
-
-def _origins(samples: Samples) -> tuple[Floats, Floats]:
-    """For each sample: a value that a wild group does not move, and its rows with a time."""
-    origins, rows = np.zeros((2, samples.size))
-    for sample, parts in enumerate(samples.each_sample(_examples, None)):
-        values = sorted(value for examples, _ in parts for value in examples.tolist())
-        middle = values[(len(values) - 1) // 2 : len(values) // 2 + 1]
-        origins[sample] = min(middle, key=abs, default=0.0)
-        rows[sample] = sum(count for _, count in parts)
-    return origins, rows
-
-
 @np.errstate(all="ignore")  # What is not identified is NaN.
 def _add_errors(levels: Levels, summed: Summed) -> dict[str, Vector]:
     values, samples = levels.values, levels.study.samples
     total = np.abs(np.nan_to_num(values["raw_variance"])).sum(axis=1, keepdims=True)
     sd = np.broadcast_to(np.sqrt(np.where(total > 0, total, 1.0)), values["mu2"].shape)
-    scale = np.hstack([sd ** -STATISTICS[name].dimension for name in SOLVED])
-    full = np.hstack([values[name] for name in SOLVED])
+    scale = np.hstack([sd ** -STATISTICS[name].dimension for name in _SOLVED])
+    full = np.hstack([values[name] for name in _SOLVED])
     joint = full.shape[1] if samples.size == 1 else 0
     jackknife = Jackknife(samples, [summed], full, scale=scale, joint=joint)
     levels.take_errors(jackknife)
@@ -72,20 +52,23 @@ def _add_errors(levels: Levels, summed: Summed) -> dict[str, Vector]:
     return {"_covariance": levels.covariance_fact(jackknife.covariance())} if joint else {}
 
 
-def replace_estimates(levels: Levels) -> dict[str, Vector]:
-    """Turn plain leave-out's values into those from spaced sets, and return the facts."""
-    study, values = levels.study, levels.values
-    samples, model, method = study.samples, study.model, study.options
-    timeline = timeline_of(samples)
-    origins, timed_rows = _origins(samples)
-    lags, layers = int(method.serial_lags), 1 if model.weights is None else 5
-    job = SpacedSums(timeline, lags, int(method.order), len(model.levels), layers, origins)
+def replace_estimates(levels: Levels, plain: Job) -> dict[str, Vector]:
+    """Turn the values of `plain` leave-out into those from spaced sets, and return the facts."""
+    values, samples, method = levels.values, levels.study.samples, levels.study.options
+    lags, order = int(method.serial_lags), int(method.order)
+    job = plain._replace(
+        formulas=SpacedSets(order),
+        cells=SpacedCells(timeline_of(samples).scale, lags, order),
+        names=(*_SOLVED, *_FOR_NOTES, "count"),
+        solved=_SOLVED,
+    )
     (summed,) = samples.sums(job)
     mean = values.pop("mean")  # It keeps its own standard error, which is clustered.
-    values |= job.values(summed.sums)
+    found = job.values(summed.sums, job.names)
+    untimed = (values["count"] - found.pop("count"))[:, -1:]
+    values |= found
     facts = _add_errors(levels, summed) if method.se else {}
-    values["mean"] = mean
-    values["untimed"] = values["count"][:, -1:] - timed_rows[:, None]
+    values |= {"mean": mean, "untimed": untimed}
     return facts | {"serial_lags": np.full(samples.size, lags)}
 
 

@@ -7,21 +7,10 @@ from collections.abc import Callable, Hashable, Iterable
 from math import prod
 
 from ..kernels import merging
-from ..kernels.cell_sums import CENTRE, COUNT, SUM1, SUM2, SUM3, SUM4
 from ..kernels.lanes import whole_lanes
 from .members import COUNT_COLUMN, LEAD, MEAN, ORIGIN_COLUMN, Members, SumColumn, value_of
 from .polynomials import Monomial, times
 from .tracing import Number
-
-# The names under which a cell's trace reads its fields.
-CELL_FIELDS: dict[Hashable, int] = {
-    "count": COUNT,
-    "centre": CENTRE,
-    "sum1": SUM1,
-    "sum2": SUM2,
-    "sum3": SUM3,
-    "sum4": SUM4,
-}
 
 
 class UnmergeableSumError(TypeError):

@@ -17,10 +17,9 @@ import numba
 from llvmlite import binding, ir
 
 from ..kernels import caching, lanes
-from ..kernels.cell_sums import COUNT, FIELDS
+from ..kernels.cell_sums import COUNT
 from ..kernels.lanes import VECTOR, WIDTH
 from ..kernels.parents import LOOP_TYPE
-from .layout import CELL_FIELDS
 from .members import SumColumn
 from .tracing import Instruction, Number, Trace, names_in
 
@@ -32,10 +31,10 @@ _FUSABLE = ("contract",)  # A product and a sum may round once. Nothing is reord
 
 
 class _Writer:
-    """Writes vector instructions."""
+    """Writes vector instructions, which read rows of some `width`."""
 
-    def __init__(self, builder: Any) -> None:
-        self.builder = builder
+    def __init__(self, builder: Any, width: int) -> None:
+        self.builder, self.width = builder, width
         self.pick = partial(lanes.emit_pick, builder)
         self.repeated = partial(lanes.emit_repeat, builder)
         self.if_less = partial(lanes.emit_if_less, builder)
@@ -50,14 +49,14 @@ class _Writer:
     def load(self, start: Any, offset: int, count: int) -> Any:
         return self.builder.load(self.place(start, offset, count), align=8)
 
-    def field(self, cells: Any, field: int, width: int = FIELDS) -> Any:
+    def field(self, cells: Any, field: int) -> Any:
         """One field of four cells. Fields load in twos, which spares the slowest shuffles."""
-        a, b, c, d = (self.load(cells, i * width + field // 2 * 2, 2) for i in range(WIDTH))
+        a, b, c, d = (self.load(cells, i * self.width + field // 2 * 2, 2) for i in range(WIDTH))
         even, odd = self.pick(a, c, [0, 1, 2, 3]), self.pick(b, d, [0, 1, 2, 3])
         return self.pick(even, odd, [lane + field % 2 for lane in (0, 4, 2, 6)])
 
     def cells_from(self, cells: Any, at: Any) -> Any:
-        return self.builder.gep(cells, [self.builder.mul(at, _INDEX(FIELDS))])
+        return self.builder.gep(cells, [self.builder.mul(at, _INDEX(self.width))])
 
     def inverse_counts(self, cells: Any, at: Any) -> Any:
         return self.builder.fdiv(self.constant(1), self.field(self.cells_from(cells, at), COUNT))
@@ -104,11 +103,12 @@ def _summing_module(
     row: Sequence[Number],
     columns: Sequence[SumColumn | None],
     names: Sequence[Hashable],
+    width: int,
 ) -> Any:
     function, entry, body, end = _empty_loop()
     cells, count, weights, settings, origin, out = function.args
     builder = ir.IRBuilder(entry)
-    write = _Writer(builder)
+    write = _Writer(builder, width)
     zero = write.constant(0)
 
     given: dict[Hashable, Any] = {ROW_ORIGIN: write.repeated(origin)}
@@ -136,7 +136,7 @@ def _summing_module(
 
     given[CELLS_LEFT] = left
     four_cells = write.cells_from(cells, at)
-    inverse_count = trace.value(1.0 / trace.read("count")).position
+    inverse_count = trace.value(1.0 / trace.read(COUNT)).position
     values: dict[int, Any] = {}
     for position, step in trace.steps_for(row).items():
         if step.operation == "one":
@@ -144,7 +144,8 @@ def _summing_module(
         elif position == inverse_count:
             values[position] = inverses
         elif step.operation == "read":
-            values[position] = write.field(four_cells, CELL_FIELDS[step.name])
+            assert isinstance(step.name, int)
+            values[position] = write.field(four_cells, step.name)
         elif step.name == SAMPLING_WEIGHT:
             values[position] = write.load(builder.gep(weights, [at]), 0, WIDTH)
         elif step.operation == "setting":
@@ -187,19 +188,19 @@ def _mapping_module(
     function, entry, body, end = _empty_loop()
     rows, count, weights, settings, _, out = function.args
     builder = ir.IRBuilder(entry)
-    write = _Writer(builder)
+    write = _Writer(builder, width)
     builder.branch(body)
 
     builder.position_at_end(body)
     at = builder.phi(_INDEX)
-    four_rows = builder.gep(rows, [builder.mul(at, _INDEX(width))])
+    four_rows = write.cells_from(rows, at)
     values: dict[int, Any] = {}
     for position, step in trace.steps_for(outputs).items():
         if step.operation == "one":
             values[position] = write.constant(1)
         elif step.operation == "read":
             assert isinstance(step.name, int)
-            values[position] = write.field(four_rows, step.name, width)
+            values[position] = write.field(four_rows, step.name)
         elif step.name == SAMPLING_WEIGHT:
             values[position] = write.load(builder.gep(weights, [at]), 0, WIDTH)
         elif step.name == CELLS_LEFT:
@@ -257,12 +258,12 @@ class CellLoop:
     """A compiled loop. Its address holds for as long as this object lives."""
 
     def __init__(
-        self, trace: Trace, row: Sequence[Number], columns: Sequence[SumColumn | None]
+        self, trace: Trace, row: Sequence[Number], columns: Sequence[SumColumn | None], width: int
     ) -> None:
         supplied = (ROW_ORIGIN, CELLS_LEFT, SAMPLING_WEIGHT)
         names = names_in(trace.steps_for(row), "setting")
         self.settings = tuple(name for name in names if name not in supplied)
-        self._engine = _compiled(str(_summing_module(trace, row, columns, self.settings)))
+        self._engine = _compiled(str(_summing_module(trace, row, columns, self.settings, width)))
         self.address: int = self._engine.get_function_address("loop")
 
 

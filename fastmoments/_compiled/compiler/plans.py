@@ -9,8 +9,9 @@ from functools import partial
 from typing import Any
 
 from ..kernels.cell_sums import FIELDS
+from ..kernels.lanes import whole_lanes
 from .bytecode import Program, assemble
-from .layout import CELL_FIELDS, Layout
+from .layout import Layout
 from .machine_code import CELLS_LEFT, ROW_ORIGIN, CellLoop
 from .members import Unit
 from .tracing import Instruction, Number, Trace, Value, exceeds, names_in, only_if
@@ -29,12 +30,12 @@ def _row_of(unit: Unit, layout: Layout) -> list[Number]:
     return layout.row(origin, mean, exceeds(_presence(unit), 0.0), lambda value: value)
 
 
-def _cell_loop(cell: Unit, layout: Layout) -> CellLoop:
+def _cell_loop(cell: Unit, layout: Layout, width: int) -> CellLoop:
     origin = cell.trace.setting(ROW_ORIGIN)
     presence = only_if(cell.trace.setting(CELLS_LEFT), _presence(cell))
     mean = (cell.origin - origin) + cell.offset
     row = layout.row(origin, mean, exceeds(presence, 0.0), partial(only_if, presence))
-    return CellLoop(cell.trace, row, layout.columns)
+    return CellLoop(cell.trace, row, layout.columns, width)
 
 
 def _about_origin(unit: Unit, layout: Layout) -> list[Number]:
@@ -53,8 +54,8 @@ class Plan:
         The level of the outermost groups.
     layouts
         By level: of the sums over units of that level.
-    cell_loop
-        Sums over cells.
+    cell_width, cell_loop
+        The number of fields in a cell, and the loop that sums over cells.
     """
 
     def __init__(self, sample: Unit, outputs: Mapping[str, Sequence[Number]]) -> None:
@@ -69,12 +70,15 @@ class Plan:
             unit = unit.members.member
             needed = _row_of(unit, layout)
             self.layouts[unit.level], self._rows[unit.level] = layout, (unit, needed)
-        self.cell_loop = _cell_loop(unit, self.layouts[unit.level])
+        fields: list[Any] = names_in(dict(enumerate(unit.trace.steps)), "read")
+        self.cell_width: int = max(FIELDS, whole_lanes(max(fields) + 1))
+        self.cell_loop = _cell_loop(unit, self.layouts[unit.level], self.cell_width)
         self._outermost = _about_origin(self._rows[self.top][0], self.layouts[self.top])
 
     def _assembled(self, unit: Unit, outputs: Sequence[Number]) -> Program:
         if unit.members is None:
-            return assemble(unit.trace, outputs, CELL_FIELDS, FIELDS)
+            width = self.cell_width
+            return assemble(unit.trace, outputs, {field: field for field in range(width)}, width)
         layout = self.layouts[unit.level - 1]
         return assemble(unit.trace, outputs, layout.inputs, layout.slots * layout.width)
 

@@ -103,7 +103,8 @@ def sum_parents(
     if the loop reads any. `sums` needs a spare row. `settings` has a single row, or one
     for each parent. Returns False if `sum_cells` refuses.
     """
-    assume(cells.shape[1] == FIELDS)
+    if y is not None:
+        assume(cells.shape[1] == FIELDS)
     slots, last = shape[0], bounds[len(bounds) - 1]
     base, ready = 0, bounds[0]  # The first cell in `cells`, and the end of the tile.
     for p in range(len(bounds) - 1):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 from ..compiler.machine_code import SAMPLING_WEIGHT
 from ..compiler.members import Members, Unit, symbol_for
 from ..compiler.tracing import Number, Trace, at_least, only_if
+from ..kernels.cell_sums import CENTRE, COUNT, SUM1, SUM2, SUM3, SUM4
 
 WEIGHT_SCALE = "weight scale"  # The setting by which sampling weights are multiplied.
 # What any formulas can give.
@@ -102,10 +103,13 @@ class Counting:
 
 
 def _cell() -> Unit:
-    """A cell, from its count and the sums of powers of its values less a centre."""
+    """A cell, from its count and the sums of powers of its values less a centre.
+
+    Its trace reads each field by its position. Formulas may read further ones: see `Job.cells`.
+    """
     trace = Trace()
-    n, centre = trace.read("count"), trace.read("centre")
-    s1, s2, s3, s4 = (trace.read(f"sum{power}") for power in (1, 2, 3, 4))
+    n, centre = trace.read(COUNT), trace.read(CENTRE)
+    s1, s2, s3, s4 = map(trace.read, (SUM1, SUM2, SUM3, SUM4))
     # The binomial theorem moves the sums from the centre to the mean.
     mean = s1 * (1.0 / n)
     excess = s1 * mean

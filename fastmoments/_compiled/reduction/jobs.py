@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -49,6 +49,9 @@ class Job(NamedTuple):
     names: tuple[str, ...]  # The outputs that the sums must allow.
     settings: Settings = _UNWEIGHTED
     solved: tuple[str, ...] = ()  # Those that `solve` gives, each with a column for every level.
+    # For formulas that need more of a cell than its power sums: makes a portion's cells from
+    # `start` to `stop`, and `WIDTH` spare ones, with `plan.cell_width` fields each.
+    cells: Callable[[Portion, int, int], Floats] | None = None
 
     @property
     def plan(self) -> Plan:
@@ -137,16 +140,12 @@ class Reducer:
     """Runs a job on some data. An argument `samples` has each unit's sample, or one for all."""
 
     def __init__(self, portion: Portion, job: Job) -> None:
-        self.data, self._targets, self.job, self.plan = (
-            portion.cells,
-            portion.samples,
-            job,
-            job.plan,
-        )
+        self._portion, self.data, self._targets = portion, portion.cells, portion.samples
+        self.job, self.plan = job, job.plan
 
     def sums(self, pool: Pool) -> Floats:
         """The sums of each sample."""
-        first, *others = blocks = blocks_of(self.data)
+        first, *others = blocks = blocks_of(self.data, self.job.cells and REPLICATE_CELLS)
         if not others and not first.sub_blocks:
             return self._run(first)
         return np.concatenate(self.block_sums(blocks, pool))
@@ -187,7 +186,18 @@ class Reducer:
         bounds = self.data.offsets[level - 1][start : stop + 1]
         if level > 1:
             return self._over_runs(level - 1, bounds, samples)
-        return self._cells(bounds) if self.data.cells is None else self.data.cells[start:stop]
+        if self.data.cells is None:
+            return self._cells(bounds)
+        return self.ready_cells(start, stop)[: stop - start]
+
+    def ready_cells(self, start: int, stop: int) -> Floats:
+        """Some cells and at least `WIDTH` more, of data that are not rows."""
+        assert self.data.cells is not None
+        return (
+            self.job.cells(self._portion, start, stop)
+            if self.job.cells
+            else self.data.cells[start:]
+        )
 
     def _rows(self, level: int, start: int, inputs: Floats, samples: Ints) -> Floats:
         """From cells, or from the sums over units' members, to the units' own rows."""
@@ -221,7 +231,7 @@ class Reducer:
         """`_over_runs` at level 1, with `bounds` from 0. A cell's own row is never written."""
         y, offsets, weights = self.data.y, _NO_OFFSETS, _NO_WEIGHTS
         if self.data.cells is not None:
-            cells = self.data.cells[start:]
+            cells = self.ready_cells(start, stop)
         else:
             offsets = as_bounds(self.data.offsets[0][start : stop + 1])
             cells = aligned((min(cell_sums.TILE, stop - start) + WIDTH, cell_sums.FIELDS))

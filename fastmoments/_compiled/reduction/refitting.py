@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base.arrays import Floats, Ints, Numbers, aligned
-from ..compiler.layout import CELL_FIELDS
 from ..compiler.machine_code import CELLS_LEFT, ROW_ORIGIN, SAMPLING_WEIGHT, MappingLoop
 from ..compiler.members import LEAD, REST
 from ..compiler.plans import Plan
@@ -48,7 +47,7 @@ class Gaps(NamedTuple):
 def _input_width(plan: Plan) -> int:
     """Of what a group's row is made from: its cell, or the sums over its members."""
     if plan.top == 1:
-        return FIELDS
+        return plan.cell_width
     members = plan.layouts[plan.top - 1]
     return members.slots * members.width
 
@@ -83,9 +82,9 @@ class _WithoutGroup:
     def _of_group(self, step: Instruction) -> Number:
         if step.operation == "setting":
             return self._setting(("total", ORIGIN) if step.name == ROW_ORIGIN else step.name)
-        plan = self._plan
-        inputs = CELL_FIELDS if plan.top == 1 else plan.layouts[plan.top - 1].inputs
-        return self._trace.read(self._first_input + inputs[step.name])
+        if (top := self._plan.top) == 1:
+            return self._trace.read(step.name)
+        return self._trace.read(self._first_input + self._plan.layouts[top - 1].inputs[step.name])
 
     def _of_others(self, step: Instruction) -> Number:
         if step.operation == "setting":
@@ -111,8 +110,8 @@ def _loop(
     """The loop that fills a tile of `kernels.refits` for some columns of the estimates."""
     trace, jobs, width = Trace(), list[_WithoutGroup](), 0
     for number, (plan, _) in enumerate(solvers):
-        jobs.append(_WithoutGroup(trace, number, plan, width if plan.top > 1 else 0))
-        width = width + _input_width(plan) if plan.top > 1 else FIELDS
+        jobs.append(_WithoutGroup(trace, number, plan, width))
+        width = _input_width(plan) + (width if plan.top > 1 else 0)  # Jobs share their cells.
     presence, pairs = jobs[-1].presence, zip(jobs, solvers, strict=True)
     by_job = [np.array([job.estimates(solved, presence)], object) for job, (_, solved) in pairs]
     (estimates,) = gaps(*by_job) if gaps else by_job[0]
@@ -178,7 +177,7 @@ class Refitter(NamedTuple):
             side_by_side = np.hstack([each.reshape(stop - start, -1) for each in sums])
             return None, as_bounds([]), np.pad(side_by_side, [(0, WIDTH), (0, 0)])
         if data.cells is not None:
-            return None, as_bounds([]), data.cells[start:]
+            return None, as_bounds([]), Reducer(portion, self.jobs[0]).ready_cells(start, stop)
         return data.y, as_bounds(data.offsets[0][start : stop + 1]), aligned((TILE + WIDTH, FIELDS))
 
     def sum_changes(self, block: Groups, left: Numbers) -> tuple[float, Floats, Floats]:
