@@ -15,7 +15,8 @@ from .._base.errors import InputError
 from .._base.threads import Pool, Stage
 from .._options.model import Model
 from .labels import Tally
-from .sources.columns import BadValueError, Column, Role, UndecidedError
+from .sources.columns import BadValueError, Column, Findings, Role, UndecidedError
+from .sources.fingerprint import Fingerprint
 from .sources.source import Source
 from .sources.tags import weight_ids
 from .terms.lookup import condition_of, formula_guesses, terms_of
@@ -45,6 +46,15 @@ class Rows(NamedTuple):
             None if self.weights is None else self.weights[positions],
             self.done,
         )
+
+
+class Receipt(NamedTuple):
+    """What one pass has learned of a source, beside its rows."""
+
+    rows: int
+    fingerprint: Fingerprint
+    findings: Findings
+    tally: Tally
 
 
 def _columns(model: Model) -> list[Column]:
@@ -123,7 +133,7 @@ def _read(
     return selection.tally
 
 
-def read_rows(source: Source, model: Model, pool: Pool, *stages: Stage) -> Tally:
+def read_rows(source: Source, model: Model, pool: Pool, *stages: Stage) -> Receipt:
     """Pass each batch of a model's columns and terms, as `Rows`, through a pipeline.
 
     Rows that do not meet the model's condition are left out, and no batch is empty. Call it
@@ -133,7 +143,8 @@ def read_rows(source: Source, model: Model, pool: Pool, *stages: Stage) -> Tally
     times = None
     if model.time is not None:
         times = TimeReader(model, source.findings, again=not source.reads_once)
-    return _read(source, model, _columns(model), pool, partial(_rows, model, times), *stages)
+    tally = _read(source, model, _columns(model), pool, partial(_rows, model, times), *stages)
+    return Receipt(source.rows, source.fingerprint, source.findings, tally)
 
 
 def survey_columns(source: Source, model: Model, names: Sequence[str], pool: Pool) -> list[Survey]:
@@ -156,9 +167,9 @@ def survey_columns(source: Source, model: Model, names: Sequence[str], pool: Poo
     time = model.time if model.time in names else None
     bare = replace(model, outcomes=(), covariates=(), where=None, by=(), time=time)
     columns = [Column(name, Role.ID) for name in dict.fromkeys([*names, *model.levels])]
-    source.findings.orders.update({name: set() for name in names})
+    source.note_orders(names)
     _read(source, bare, columns, pool, survey, Stage(add, in_order=True), check_missing=False)
     for name, total in zip(names, totals, strict=True):
-        total.orders = source.findings.orders.pop(name)
+        total.orders = set(source.findings.categories.orders_of(name))
         total.stored_as = {source.findings.stored_as.get(name, "")}
     return totals

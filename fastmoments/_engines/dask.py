@@ -5,6 +5,8 @@ import os
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
+from functools import partial
+from operator import call
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,7 @@ from .._data.terms.lookup import columns_needed
 from .._options.model import Model
 from .._options.reading import Reading
 from .._storage.object_stores import Location, StoredPath
-from .partitioned import FAN_IN, KEY, Task, parts_on
+from .partitioned import FAN_IN, KEY, ClusterParts, Task
 from .parts import Parts
 
 dask = require("dask", "dask", "Running on Dask")
@@ -26,10 +28,6 @@ frames = require("dask.dataframe", "dask", "Running on Dask")
 pandas = require("pandas", "dask", "Running on Dask")
 
 RETRIES = 3  # Of a task that raises, as on Spark. Only the distributed scheduler has them.
-
-
-def _on_item(task: Task, item: Any) -> Any:
-    return task(item)
 
 
 def _as_frame(table: pa.Table) -> Any:
@@ -44,10 +42,10 @@ def _on_shard(task: Task, frame: Any) -> Any:
     return task(pa.Table.from_pandas(frame, preserve_index=False, nthreads=1))
 
 
-def _delayed(run: Any, task: Task, items: Sequence[Any]) -> list[Any]:
-    """`run(task, item)` for each item. The task is sent once, and not searched for keys."""
+def _delayed(task: Task, items: Sequence[Any]) -> list[Any]:
+    """`task(item)` for each item. The task is sent once, and not searched for keys."""
     shared = dask.delayed(_Sent(task), traverse=False)
-    return [dask.delayed(run)(shared, item) for item in items]
+    return [dask.delayed(call)(shared, item) for item in items]
 
 
 class _Sent:
@@ -84,27 +82,27 @@ class _DaskCluster:
         return list(dask.compute(*tasks, scheduler=self._client, retries=RETRIES))
 
     def each(self, task: Task) -> list[Any]:
-        return self._compute(_delayed(_on_item, task, self._parts))
+        return self._compute(_delayed(task, self._parts))
 
     def merged(self, task: Task, merge: Task, last: Task) -> Any:
-        results = _delayed(_on_item, task, self._parts)
+        results = _delayed(task, self._parts)
         while len(results) > 1:
             runs = [results[i : i + FAN_IN] for i in range(0, len(results), FAN_IN)]
-            results = _delayed(_on_item, merge, runs)
-        return self._compute(_delayed(_on_item, last, results))[0]
+            results = _delayed(merge, runs)
+        return self._compute(_delayed(last, results))[0]
 
     def hold(self, task: Task) -> list[Any]:
-        self._held = self._persist(_delayed(_on_item, task, self._parts))
+        self._held = self._persist(_delayed(task, self._parts))
         return self._compute([pair[1] for pair in self._held])
 
     def shuffle(self, task: Task, empty: pa.Table) -> None:
-        tables = _delayed(_to_shuffle, task, self._held)
+        tables = _delayed(partial(_to_shuffle, task), self._held)
         cells = frames.from_delayed(tables, meta=_as_frame(empty), verify_meta=False)
         shards = cells.shuffle(KEY, ignore_index=True).to_delayed()
         self._held, self._shards = (), self._persist(shards)
 
     def on_shards(self, task: Task) -> list[Any]:
-        return self._compute(_delayed(_on_shard, task, self._shards))
+        return self._compute(_delayed(partial(_on_shard, task), self._shards))
 
 
 def _partitions(frame: Any, model: Model) -> list[Any]:
@@ -129,7 +127,7 @@ def opened(data: Any, model: Model, reading: Reading) -> Iterator[Parts]:
     parts = _partitions(data, model) if is_frame else _files(data)
     if address is None:
         with closing(_DaskCluster(parts, None)) as cluster:
-            yield parts_on(cluster, model, reading)
+            yield ClusterParts(cluster, model, reading)
         return
     distributed = require("distributed", "dask", "Running on a scheduler")
     try:
@@ -141,4 +139,4 @@ def opened(data: Any, model: Model, reading: Reading) -> Iterator[Parts]:
             cut = parts_for(parts, sum(client.nthreads().values()))
             parts = [dask.delayed(part, traverse=False) for part in cut]
         with closing(_DaskCluster(parts, client)) as cluster:
-            yield parts_on(cluster, model, reading)
+            yield ClusterParts(cluster, model, reading)

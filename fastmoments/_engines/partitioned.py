@@ -5,7 +5,7 @@ carries it. A task changes nothing outside itself, and may be run again.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -17,15 +17,16 @@ from .._base.threads import Pool
 from .._data.covariates.fit import Fit
 from .._data.grouping.cells import Cells
 from .._data.grouping.crossing import SAMPLE_CELLS, narrowed
-from .._data.grouping.keys import stable_hashes
 from .._data.grouping.samples import labels_needed, shard_of
 from .._data.grouping.tables import common_types, from_tables, to_table
+from .._data.rows import Receipt
+from .._data.sources.fingerprint import stable_hashes
 from .._data.sources.id_checks import plain_spelling
 from .._data.sources.source import Source
 from .._data.sources.types import IdType, decoded
 from .._options.model import Model
 from .._options.reading import Reading
-from .parts import Parts, Receipt, Step, read_part
+from .parts import Step, read_part
 from .shards import Shards, shards_changed
 
 KEY = "key"  # The int64 column by which cells are shuffled.
@@ -120,14 +121,18 @@ class _ClusterShards(NamedTuple):
         return [answer for answer, _ in answers]
 
 
-class _ClusterParts(NamedTuple):
+@dataclass(frozen=True)
+class ClusterParts:
+    """A cluster's `Parts`. Its tasks run side by side, so each has one thread unless told more."""
+
     cluster: Cluster
+    model: Model
     reading: Reading
-    twice: bool
-    read: Read
+    read: Read = read_part
 
     def _reader(self, step: Step, argument: Any) -> Task:
-        return partial(_on_part, self.reading, self.twice, step, argument)
+        reading = replace(self.reading, progress=None, threads=self.reading.threads or 1)
+        return partial(_on_part, reading, bool(self.model.covariates), step, argument)
 
     def each(self, step: Step, argument: Any) -> list[Any]:
         return self.cluster.each(self._reader(step, argument))
@@ -149,9 +154,3 @@ class _ClusterParts(NamedTuple):
         if len(model.levels) > 1 and len(sizes) > FAN_IN and sum(sizes) >= SAMPLE_CELLS:
             all_cells = sum(self.cluster.on_shards(partial(_count_cells, model)))
         return _ClusterShards(self.cluster, model, all_cells, sum(rows)), list(receipts)
-
-
-def parts_on(cluster: Cluster, model: Model, reading: Reading, read: Read = read_part) -> Parts:
-    """A cluster's parts. Its tasks run side by side, so each has one thread unless told more."""
-    reading = replace(reading, progress=None, threads=reading.threads or 1)
-    return _ClusterParts(cluster, reading, bool(model.covariates), read)

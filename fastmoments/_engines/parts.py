@@ -14,11 +14,8 @@ from .._base.threads import Pool, Stage
 from .._data.grouping.batches import KeyedBatch
 from .._data.grouping.cells import Cells
 from .._data.grouping.samples import labels_needed, shard_of
-from .._data.labels import Tally
-from .._data.rows import Rows, read_rows
-from .._data.sources.columns import Findings
+from .._data.rows import Receipt, Rows, read_rows
 from .._data.sources.finding import is_path
-from .._data.sources.fingerprint import Fingerprint
 from .._data.sources.source import Source
 from .._options.model import Model
 from .._options.reading import Reading
@@ -28,15 +25,6 @@ if TYPE_CHECKING:
     from .._data.covariates.fit import Fit
 
 Step = Callable[[Any, Any, Pool], Any]  # Takes what it works on, an argument, and threads.
-
-
-class Receipt(NamedTuple):
-    """What the pass that makes the cells has learned of a part."""
-
-    rows: int
-    fingerprint: Fingerprint
-    findings: Findings
-    tally: Tally
 
 
 class Parts(Protocol):
@@ -64,8 +52,7 @@ def read_residuals(
 
         residuals = Residuals(fit, model)
         stages = Stage(lambda rows: rows._replace(outcomes=residuals(rows))), *stages
-    tally = read_rows(source, model, pool, *stages)
-    return Receipt(source.rows, source.fingerprint, source.findings, tally)
+    return read_rows(source, model, pool, *stages)
 
 
 def read_part(

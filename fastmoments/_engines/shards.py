@@ -19,7 +19,7 @@ from .._data.grouping.by_groups import ByGroups
 from .._data.grouping.samples import Shard, no_drops
 from .._data.sources.categories import Categories
 from .._options.model import Model
-from .time_scale import TimeScale, scale_in
+from .time_scale import Seen, seen_in
 
 Name = tuple[int, ...]  # Of a shard or a portion.
 Found = TypeVar("Found")
@@ -80,9 +80,9 @@ def _portions(shard: Shard, by_groups: Ints) -> list[Portion]:
 
 
 class TimeFacts(NamedTuple):
-    """What a shard adds to the `Timeline`: each outcome's scale, and its largest weight."""
+    """What a shard adds to the `Timeline`: each outcome's times, and its largest weight."""
 
-    scales: list[TimeScale]
+    times: list[Seen]
     largest_weight: float
 
 
@@ -95,7 +95,7 @@ class _FirstAnswer(NamedTuple):
 def _time_facts(shard: Shard) -> TimeFacts:
     weights = [cells.weights for cells in shard.outcomes if cells.weights is not None]
     largest = max((float(w.max(initial=0, where=w > 0)) for w in weights), default=1.0)
-    return TimeFacts(list(map(scale_in, shard.series)), largest)
+    return TimeFacts(list(map(seen_in, shard.series)), largest)
 
 
 def _first_visit(shard: Shard, job: Job, pool: Pool) -> tuple[Name, _FirstAnswer]:

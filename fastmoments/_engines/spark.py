@@ -8,6 +8,7 @@ import pickle
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from functools import partial
 from itertools import chain, groupby, islice
 from typing import Any, NamedTuple
@@ -18,13 +19,14 @@ import pyarrow as pa
 from .._base.arrow import from_numpy
 from .._base.errors import InputError, require
 from .._data.covariates.fit import Fit
+from .._data.rows import Receipt
 from .._data.sources.columns import RowError, find_columns
 from .._data.sources.objects import is_a
 from .._data.terms.lookup import columns_needed
 from .._options.model import Model
 from .._options.reading import Reading
-from .partitioned import FAN_IN, KEY, Task, parts_on
-from .parts import Parts, Receipt, Step
+from .partitioned import FAN_IN, KEY, ClusterParts, Task
+from .parts import Parts
 from .shards import Shards
 from .spark_sums import can_sum, read_subtotals, summed
 from .spark_zones import arrow_type
@@ -176,7 +178,7 @@ class _SparkCluster:
     """See `partitioned.Cluster`. Empty partitions are no parts, unless there are no others."""
 
     def __init__(self, rows: Any, names: list[str], cleanup: ExitStack) -> None:
-        self._rows, self._names, self._cleanup = rows, names, cleanup
+        self.rows, self.names, self.cleanup = rows, names, cleanup
         self._held: Any = None
         self._shards: Any = None
         self._parts = 0
@@ -187,21 +189,21 @@ class _SparkCluster:
             messages = messages.persist(pyspark.StorageLevel.DISK_ONLY)
         except Exception:  # Each platform refuses with an error of its own.
             return messages
-        self._cleanup.callback(messages.unpersist, blocking=True)
+        self.cleanup.callback(messages.unpersist, blocking=True)
         return messages
 
     def _no_rows(self) -> pa.Table:
-        return self._rows.limit(0).toArrow().rename_columns(self._names)
+        return self.rows.limit(0).toArrow().rename_columns(self.names)
 
     def _to_hold(self, task: Task) -> Any:
-        return _mapped(self._rows, partial(_read_and_keep, task, self._names))
+        return _mapped(self.rows, partial(_read_and_keep, task, self.names))
 
     def each(self, task: Task) -> list[Any]:
-        results = _collected(_mapped(self._rows, partial(_read, task, self._names)))
+        results = _collected(_mapped(self.rows, partial(_read, task, self.names)))
         return results or [task(self._no_rows())]
 
     def merged(self, task: Task, merge: Task, last: Task) -> Any:
-        together = _mapped(self._rows, partial(_read, task, self._names)).repartition(1)
+        together = _mapped(self.rows, partial(_read, task, self.names)).repartition(1)
         results = _collected(_mapped(_in_order(together), partial(_merge, merge, last)))
         return results[0] if results else last(task(self._no_rows()))
 
@@ -236,31 +238,24 @@ class _SummedCluster(_SparkCluster):
         super().shuffle(task, empty)
 
 
-class _SparkParts:
-    """See `parts.Parts`. Spark sums the rows for the shards if it can."""
+@dataclass(frozen=True)
+class _SparkParts(ClusterParts):
+    """Spark sums the rows for the shards if it can.
 
-    def __init__(
-        self, rows: Any, names: list[str], model: Model, reading: Reading, cleanup: ExitStack
-    ) -> None:
-        self._rows, self._names, self._reading, self._cleanup = rows, names, reading, cleanup
-        self._of_rows = parts_on(_SparkCluster(rows, names, cleanup), model, reading)
+    It does not for a summary, which shows each cell and so needs all the digits of its rows.
+    """
 
-    def each(self, step: Step, argument: Any) -> list[Any]:
-        return self._of_rows.each(step, argument)
-
-    def merged(self, step: Step, merge: Step, last: Step, argument: Any) -> Any:
-        # A summary shows each cell, and is known by a digest. Both need the digits of its rows.
-        return self._of_rows.merged(step, merge, last, argument)
+    cluster: _SparkCluster
 
     def shards(self, model: Model, fit: Fit | None) -> tuple[Shards, list[Receipt]]:
-        fields = dict(zip(self._names, self._rows.schema, strict=True))
-        if can_sum({name: field.dataType for name, field in fields.items()}, model, self._reading):
+        fields = dict(zip(self.cluster.names, self.cluster.rows.schema, strict=True))
+        if can_sum({name: field.dataType for name, field in fields.items()}, model, self.reading):
             columns = {name: field.name for name, field in fields.items()}
-            subtotals, names = summed(self._rows, columns, model)
-            cluster = _SummedCluster(subtotals, names, self._cleanup)
+            subtotals, names = summed(self.cluster.rows, columns, model)
+            cluster = _SummedCluster(subtotals, names, self.cluster.cleanup)
             with suppress(InputError):  # The rows give the result, or an error that names one.
-                return parts_on(cluster, model, self._reading, read_subtotals).shards(model, fit)
-        return self._of_rows.shards(model, fit)
+                return ClusterParts(cluster, model, self.reading, read_subtotals).shards(model, fit)
+        return super().shards(model, fit)
 
 
 @contextmanager
@@ -285,4 +280,4 @@ def opened(frame: Any, model: Model, reading: Reading) -> Iterator[Parts]:
     numbered = frame.toDF(*(f"c{i}" for i in range(len(available))))
     rows = numbered.select(*(f"c{i}" for i in positions))
     with ExitStack() as cleanup:
-        yield _SparkParts(rows, names, model, reading, cleanup)
+        yield _SparkParts(_SparkCluster(rows, names, cleanup), model, reading)

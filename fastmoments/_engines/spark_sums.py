@@ -22,12 +22,11 @@ from .._base.errors import InputError
 from .._base.threads import Pool, Stage
 from .._data.grouping.cells import Cells
 from .._data.grouping.tables import SUMS, from_tables, id_columns, sum_column
-from .._data.rows import Rows, read_rows
+from .._data.rows import Receipt, Rows, read_rows
 from .._data.sources.objects import is_a
 from .._data.sources.source import Source
 from .._options.model import Model
 from .._options.reading import Reading
-from .parts import Receipt
 
 _NUMBERS = {"boolean", "byte", "short", "integer", "long", "float", "double", "decimal"}
 _IDS = _NUMBERS | {"string", "binary", "date", "timestamp", "timestamp_ntz"}
@@ -186,7 +185,6 @@ def read_subtotals(
         tables.append(_as_cells(model, source.reading, subtotals))
 
     of_sums = replace(model, outcomes=tuple(_sum_names(model)))
-    tally = read_rows(source, of_sums, pool, Stage(keep, in_order=True))
+    receipt = read_rows(source, of_sums, pool, Stage(keep, in_order=True))
     rows = sum(int(t[name].to_numpy().sum()) for t in tables for name in ("count", "dropped"))
-    receipt = Receipt(rows, source.fingerprint, source.findings, tally)
-    return from_tables(tables, model, labelled, pool), receipt
+    return from_tables(tables, model, labelled, pool), receipt._replace(rows=rows)

@@ -12,11 +12,11 @@ import pyarrow as pa
 
 from .._base.arrow import values, whole
 from .._base.notes import Note, note
-from .._data.grouping.keys import stable_hashes
 from .._data.grouping.tables import sum_column
 from .._data.labels import Label, Tally, plain
 from .._data.sources.categories import Categories
 from .._data.sources.columns import Column, Request, Role
+from .._data.sources.fingerprint import stable_hashes
 from .._data.sources.types import decoded, standardize
 from .._options.model import Model
 

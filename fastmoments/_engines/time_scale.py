@@ -74,7 +74,7 @@ def _common_months(timed: TimedRows, dates: Ints, codes: Ints) -> int | None:
     months = days.astype("M8[M]")
     day = (days - months).view(np.int64).astype(np.int8)
     # The end of a month also stands for the later days that it lacks: 28 February for the 31st.
-    latest = np.where((days + 1).astype("M8[M]") > months, np.int8(30), day)
+    latest = np.where((days + np.timedelta64(1, "D")).astype("M8[M]") > months, np.int8(30), day)
     same_group = np.ones(len(codes) + 1, bool)
     same_group[timed.offsets] = False
     month, common = months.view(np.int64).astype(np.int32), 0
@@ -91,7 +91,8 @@ def _common_months(timed: TimedRows, dates: Ints, codes: Ints) -> int | None:
     return common
 
 
-def _seen_in(timed: TimedRows) -> Seen:
+def seen_in(timed: TimedRows) -> Seen:
+    """What one portion's rows say of their times."""
     if not pa.types.is_timestamp(timed.kind) or timed.extremes is None:
         return Seen(np.array(timed.extremes or (), np.int64), timed.kind)
     coded = from_numpy(timed.times).dictionary_encode()
@@ -139,7 +140,7 @@ class TimeScale(NamedTuple):
             if decided and decided.steps:
                 return pa.array(decided.times).take(np.searchsorted(decided.steps, steps))
             if decided and decided.unit in _SPELLINGS:  # Stata's periods.
-                months = np.datetime64("1960-01") + steps * MONTHS_IN[decided.unit]
+                months = np.datetime64("1960-01") + (steps * MONTHS_IN[decided.unit]).view("m8[M]")
                 return _spelled(months, _SPELLINGS[decided.unit])
             return pa.array(steps)
         stored = self.seen.times[self.counts.searchsorted(steps)]
@@ -178,14 +179,9 @@ class TimeScale(NamedTuple):
             )
 
 
-def scale_in(timed: TimedRows) -> TimeScale:
-    """What one portion's rows say. Only the common scale counts steps."""
-    return TimeScale(_seen_in(timed))
-
-
-def common_scale(scales: Sequence[TimeScale], model: Model) -> TimeScale:
+def common_scale(seen: Sequence[Seen], model: Model) -> TimeScale:
     """The scale of all portions."""
-    parts = [scale.seen for scale in scales if len(scale.seen.times)]
+    parts = [part for part in seen if len(part.times)]
     if not parts:
         return TimeScale(Seen(np.zeros(0, np.int64), pa.int64()), model)
     times, kind = np.unique(np.concatenate([part.times for part in parts])), parts[0].kind

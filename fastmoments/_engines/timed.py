@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,16 +19,12 @@ from .._base.threads import Pool, Stage
 from .._data.grouping.crossing import narrowed
 from .._data.grouping.held_rows import HeldRows, TimedBatch
 from .._data.grouping.index import Paths
-from .._data.rows import Rows
+from .._data.rows import Receipt, Rows
 from .._data.sources.id_checks import IdFinding, id_findings
 from .._options.model import Model
 from .shards import OneShard, Shards
 
-if TYPE_CHECKING:
-    from .parts import Receipt
-
-    Read = Callable[..., Receipt]  # Passes all `Rows` through some stages.
-
+Read = Callable[..., Receipt]  # Passes all `Rows` through some stages.
 HELD_ROWS = 1 << 23  # Files with more rows are read again, if their order allows it.
 
 

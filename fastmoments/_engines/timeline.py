@@ -78,7 +78,7 @@ class Timeline(NamedTuple):
 
 def timeline_of(samples: Samples) -> Timeline:
     """The common scales of the shards, from what the first visit found."""
-    parts = [part for scales, _ in samples.time_facts for part in scales]
+    parts = [seen for facts in samples.time_facts for seen in facts.times]
     scale = common_scale(parts, samples.model)
     largest = max((weight for _, weight in samples.time_facts), default=0.0)
     return Timeline(scale, largest or 1.0)

@@ -13,8 +13,8 @@ import pytest
 import fastmoments as fm
 import pipeline_helpers
 from fastmoments._data.covariates import dummies
-from fastmoments._data.grouping.keys import stable_hashes
 from fastmoments._data.sources import slices
+from fastmoments._data.sources.fingerprint import stable_hashes
 from fastmoments._data.sources.source import Source
 from fastmoments._options.reading import Reading
 from helpers import WEIGHTINGS, assert_same, assert_same_table, codes

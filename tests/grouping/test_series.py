@@ -178,7 +178,7 @@ def test_weights_that_differ_by_rounding_split_no_series(order):
 def test_shocks_and_serial_lags_are_the_same_from_shards(dated, stored):
     rows = fm.simulate([60, (6, 9)], autocorrelation=0.3).to_arrow()
     if dated:
-        months = np.datetime64("2020-01") + 3 * rows["time"].to_numpy()
+        months = np.datetime64("2020-01") + 3 * rows["time"].to_numpy().astype("m8[M]")
         rows = replaced(rows, "time", months.astype("M8[D]"))
     for function, q in (fm.shocks, 0), (fm.estimate, 1):
         options = {"time": "time", "serial_lags": q, "order": 2, "se": True}

@@ -256,8 +256,8 @@ def test_statas_dates_and_periods(tmp_path):
 
 
 def month_ends(step):
-    firsts = np.datetime64("1999-12") + step * np.array(STEPS)
-    return (firsts + 1).astype("M8[D]") - 1
+    firsts = np.datetime64("2000-01") + step * np.array(STEPS, "m8[M]")
+    return firsts - np.timedelta64(1, "D")
 
 
 @pytest.mark.parametrize(

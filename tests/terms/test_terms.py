@@ -22,7 +22,7 @@ def panel():
     data["age"], data["x"] = rng.integers(18, 60, n), rng.normal(size=n)
     data["wage"], data["kind"] = np.exp(data["y"] / 3), rng.choice(["a", "b^c", "d e"], n)
     data["hours worked"], data["log.pay"] = rng.uniform(1, 40, n), rng.normal(size=n)
-    data["day"] = np.datetime64("2020-01-01") + rng.integers(0, 60, n)
+    data["day"] = np.datetime64("2020-01-01") + rng.integers(0, 60, n).astype("m8[D]")
     data["big"] = 2**53 + rng.integers(0, 3, n)
     return data
 

@@ -11,9 +11,9 @@ from ..._base.arrow import null_mask, take
 from ..._base.threads import Pool
 from ..._compiled.kernels.least_squares import Codes
 from ..grouping.index import Paths
-from ..grouping.keys import stable_hashes
 from ..rows import Rows
 from ..sources.columns import BadValueError, refuse_infinity
+from ..sources.fingerprint import stable_hashes
 from .factors import Codebook, CodeLabels, Design, coded_factors, recoded, size_of
 from .patterns import Patterned, by_pattern
 from .strata import (

@@ -54,8 +54,6 @@ class Findings:
     # What a column's values no longer show: "ordered"; "date", or a Stata format such as "%tm",
     # for numbers; or a period's frequency, as in "period[M]", for its text.
     stored_as: dict[str, str] = field(default_factory=dict)
-    # The orders of categories that chunks declare, for the columns that are listed here.
-    orders: dict[str, set[tuple[str, ...]]] = field(default_factory=dict)
 
     def add(self, other: Findings) -> None:
         """Take in what was learned of another part."""
@@ -76,6 +74,7 @@ class Request:
     available: list[str] = field(default_factory=list)  # All columns of the latest file opened.
     row_groups: range | None = None  # Of a Parquet file, if not all are wanted.
     by: tuple[str, ...] = ()  # The columns whose categories are wanted.
+    surveyed: tuple[str, ...] = ()  # Others whose order is wanted, if they declare one.
 
     @property
     def names(self) -> list[str]:

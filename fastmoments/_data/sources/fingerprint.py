@@ -1,4 +1,4 @@
-"""A few sums that tell whether two passes saw the same rows."""
+"""Hashes of ids, and a few sums of them that tell whether two passes saw the same rows."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ from itertools import zip_longest
 import numpy as np
 import pyarrow as pa
 
-from ..._base.arrays import Words
+from ..._base.arrays import Words, read_only
 from ..._base.arrow import floats, null_mask, text_buffers, values
+from ..._compiled.kernels.numbering import ODD, hash_texts
 from .columns import Column, Role
 
-_ODD = np.uint64(0x9E3779B97F4A7C15)
 _NOISE = 1e-12  # A query that sums on several threads differs by this much between runs, at most.
 
 
@@ -42,32 +42,31 @@ class Fingerprint:
         return (self.rows, self.exact) == (other.rows, other.exact) and not differs
 
 
-def _text_words(ids: pa.Array) -> Words:
-    """Each text's length, with its first and last eight bytes."""
-    offsets, data = text_buffers(ids)
-    lengths = np.diff(offsets)
-    padded = np.concatenate([data[offsets[0] : offsets[-1]], np.zeros(8, np.uint8)])
-    eights: Words = np.ndarray(len(padded) - 7, "<u8", padded, 0, (1,))
-    starts = offsets[:-1] - offsets[0]
-    masks = np.array([(1 << 8 * count) - 1 for count in range(9)], np.uint64)
-    mask = masks[np.minimum(lengths, 8)]
-    first, last = eights[starts] & mask, eights[starts + np.maximum(lengths - 8, 0)] & mask
-    return (first * _ODD + last) * _ODD + lengths.view(np.uint64)
+def stable_hashes(ids: pa.Array) -> Words:
+    """A well-mixed number for each standardized id, which depends on nothing but the id.
 
-
-def _words(ids: pa.Array) -> Words:
-    """A word for each id, which is equal where the ids are."""
-    words: Words
+    pandas' hashes will not do: in some versions those of text with NUL depend on
+    which other texts are present.
+    """
     if ids.null_count == len(ids):
-        words = np.zeros(len(ids), np.uint64)
-    elif pa.types.is_dictionary(ids.type):
-        words = _text_words(ids.dictionary)[ids.indices.fill_null(0).to_numpy()]
-    elif pa.types.is_primitive(ids.type) and ids.type != pa.bool_():
-        words = values(ids, f"u{ids.type.bit_width // 8}").astype(np.uint64, copy=False)
+        return np.zeros(len(ids), np.uint64)
+    if pa.types.is_dictionary(ids.type):
+        return np.where(null_mask(ids), 0, stable_hashes(ids.dictionary)[ids.indices.fill_null(0)])
+    if pa.types.is_decimal(ids.type):
+        ids = ids.cast(pa.large_string())
+    if ids.type in (pa.large_string(), pa.large_binary()):
+        hashes = np.empty(len(ids), np.uint64)
+        offsets, data = text_buffers(ids)
+        hash_texts(offsets, read_only(data), hashes)
     else:
-        as_bytes = ids.type in (pa.large_string(), pa.large_binary())
-        words = _text_words(ids if as_bytes else ids.cast(pa.large_string()))
-    return np.where(null_mask(ids), _ODD, words) if ids.null_count else words
+        ids = ids.cast(pa.int64()) if ids.type == pa.bool_() else ids
+        hashes = values(ids, f"u{ids.type.bit_width // 8}").astype(np.uint64)
+    for _ in range(2):
+        hashes *= ODD
+        hashes ^= hashes >> np.uint64(32)
+    if ids.null_count:
+        hashes[null_mask(ids)] = 0
+    return hashes
 
 
 def fingerprint_of(columns: Sequence[Column], arrays: Sequence[pa.Array]) -> Fingerprint:
@@ -75,12 +74,12 @@ def fingerprint_of(columns: Sequence[Column], arrays: Sequence[pa.Array]) -> Fin
     hashes, numbers = np.ones(len(arrays[0]), np.uint64), []
     for column, array in zip(columns, arrays, strict=True):
         if column.role is Role.ID or array.type == pa.int64():
-            hashes += _words(array)
+            hashes += stable_hashes(array) + null_mask(array)
         else:
             finite = np.isfinite(y := floats(array))
             numbers.append(y if finite.all() else np.where(finite, y, 0.0))
             hashes += finite.view(np.uint8)  # Which values are missing must not change.
-        hashes *= _ODD
+        hashes *= ODD
         hashes ^= hashes >> np.uint64(32)
     weights = hashes.view(np.int64) * 2.0**-63
     with np.errstate(all="ignore"):  # Numbers that overflow here are refused elsewhere.

@@ -12,7 +12,6 @@ import pyarrow as pa
 from ..._base.threads import Pool, Stage
 from ..._options.reading import Reading
 from ..._storage.object_stores import refuse_if_replaced
-from .categories import spelled
 from .columns import (
     BATCH_ROWS,
     BadValueError,
@@ -90,8 +89,11 @@ class Source:
 
     def note_categories(self, by: Sequence[str]) -> None:
         """From now on, add the order and the labels of these columns' values to the findings."""
-        if tuple(by) != self._request.by:
-            self._request = replace(self._request, by=tuple(by))
+        self._request = replace(self._request, by=tuple(by))
+
+    def note_orders(self, names: Sequence[str]) -> None:
+        """From now on, add any order that these columns declare to the findings."""
+        self._request = replace(self._request, surveyed=tuple(names))
 
     def _chunks(self, request: Request) -> Iterator[Chunk]:
         if self._files:
@@ -238,10 +240,6 @@ def _prepared(column: Column, data: pa.Array | pa.ChunkedArray, request: Request
     array = tidy(column, standardize(column, data, request), data.type, request)
     if column.role is Role.ID:
         request.findings.assumed.update(rounded_floats(column.name, array))
-    if column.name in request.by and pa.types.is_dictionary(data.type) and data.type.ordered:
-        for chunk in data.chunks if isinstance(data, pa.ChunkedArray) else [data]:
-            values = standardize(column, chunk.dictionary, request).to_pylist()
-            request.findings.categories.orders.add((column.name, tuple(map(spelled, values))))
     return array
 
 

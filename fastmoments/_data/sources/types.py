@@ -11,7 +11,7 @@ from pyarrow import types
 from ..._base.arrow import compute, from_numpy, text_buffers, whole
 from ..._base.errors import InputError, require
 from .categories import spelled
-from .columns import Column, Findings, Operand, Request, Role
+from .columns import Column, Operand, Request, Role
 from .spelling import number_text, parse_numbers
 
 LONG_LABEL = 128  # Bytes. A dictionary with a longer label is not expanded for each row.
@@ -180,13 +180,14 @@ def _as_ids(name: str, array: pa.Array) -> pa.Array:
     )
 
 
-def _note_storage(name: str, data: pa.Array | pa.ChunkedArray, findings: Findings) -> None:
+def _note_storage(name: str, data: pa.Array | pa.ChunkedArray, request: Request) -> None:
+    findings = request.findings
     if types.is_dictionary(data.type) and data.type.ordered:
         findings.stored_as[name] = "ordered"
-        if name in findings.orders:
+        if name in request.by + request.surveyed:
             for chunk in data.chunks if isinstance(data, pa.ChunkedArray) else [data]:
                 labels = unwrapped(chunk.dictionary).to_pylist()
-                findings.orders[name].add(tuple(map(spelled, labels)))
+                findings.categories.orders.add((name, tuple(map(spelled, labels))))
     elif isinstance(data.type, pa.ExtensionType) and period_frequency(pa.field("", data.type)):
         findings.stored_as[name] = f"period[{data.type.freq}]"
 
@@ -198,7 +199,7 @@ def standardize(column: Column, data: pa.Array | pa.ChunkedArray, request: Reque
         array = joined([_one_chunk(column, chunk) for chunk in data.chunks])
     else:
         array = _one_chunk(column, whole(data))
-    _note_storage(column.name, data, request.findings)
+    _note_storage(column.name, data, request)
     if column.role is Role.ID or (isinstance(column, Operand) and array.type == pa.int64()):
         return array
     return array if array.type == pa.float64() else _as_numbers(column.name, array, request)

@@ -218,8 +218,10 @@ class DateReader:
         if stored_as in STATA_PERIODS and pa.types.is_primitive(column.type):
             months = MONTHS_IN[STATA_PERIODS[stored_as]]
             counts = column.fill_null(0).to_numpy().astype(np.int64)
-            first = np.datetime64("1960-01") + months * counts
-            return Span(*((first + n).astype("M8[us]").view(np.int64) for n in (0, months)))
+            ends = (
+                np.datetime64("1960-01") + (months * (counts + n)).view("m8[M]") for n in (0, 1)
+            )
+            return Span(*(end.astype("M8[us]").view(np.int64) for end in ends))
         if not is_dated(column.type):
             column = decoded(column).cast(pa.large_string())
             try:

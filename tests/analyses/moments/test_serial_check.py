@@ -187,7 +187,7 @@ def test_the_scale_of_time_is_noted_only_where_it_matters():
         rows = rows.set_column(1, "time", pa.array(times).take(rows["time"]))
         return [note.code for note in fm.estimate(rows, "y", "group", time="time", order=2).notes]
 
-    days = np.datetime64("2020-01-01") + np.arange(10) ** 2
+    days = np.datetime64("2020-01-01") + (np.arange(10) ** 2).astype("m8[D]")
     assert codes([], days) == []
     assert codes([], days, groups=12) == ["serial_check_weak"]
     assert codes([0.7], days) == ["serial_correlation", "assumed"]
