@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._base.arrays import Floats, Ints, Numbers, Words
+from ..._base.arrays import Floats, Ints, Numbers, Words, aligned
 from ..._base.errors import InputError
 from ..._base.threads import Pool
-from ..._compiled.kernels.cell_sums import SUM1, SUM4
+from ..._compiled.kernels.cell_sums import CENTRE, COUNT, FIELDS, SUM1, SUM2, SUM4
+from ..._compiled.kernels.lanes import WIDTH
 from ..._data.grouping.by_groups import ByGroups
 from ..._data.grouping.index import KeyIndex
 from ..._data.grouping.samples import Shard
@@ -32,7 +33,7 @@ class _ShardCells(NamedTuple):
     keys: Words  # Of the second factor.
     sizes: Floats
     means: Floats
-    within: Floats
+    repeated: Floats
 
 
 class Census(NamedTuple):
@@ -54,9 +55,8 @@ class Design:
         Give each unit of the first factor its cells, and each cell its unit of the second.
     sizes, means
         Of the cells.
-    repeats, within
-        For each cell of two or more rows, in any order: how many, and the sums of their
-        deviations' 2nd, 3rd and 4th powers.
+    repeated
+        The cells of two or more rows, in any order, as `Nested` holds cells.
     units
         How many each factor has.
     """
@@ -65,8 +65,7 @@ class Design:
     seconds: Ints
     sizes: Floats
     means: Floats
-    repeats: Floats
-    within: Floats
+    repeated: Floats
     units: tuple[int, int]
     origin: float
     unit: float
@@ -76,6 +75,11 @@ class Design:
     def inverse_sizes(self) -> Floats:
         """1/N for each cell."""
         return 1 / self.sizes
+
+    @property
+    def repeats(self) -> Floats:
+        """The sizes of the cells of two or more rows."""
+        return self.repeated[:-WIDTH, COUNT]
 
     @cached_property
     def repeated_share(self) -> float:
@@ -144,18 +148,10 @@ def _shard_cells(offsets: Ints, keys: Words, sums: Floats, pool: Pool) -> _Shard
     blocks = [slice(start, start + BLOCK_CELLS) for start in range(0, len(sums), BLOCK_CELLS)]
     pool.each(lambda block: sizes_and_means(sums[block], sizes[block], means[block]), blocks)
 
-    repeated = np.flatnonzero(sizes > 1)
-    n, (s1, s2, s3, s4) = sizes[repeated], sums[repeated, SUM1 : SUM4 + 1].T
-    mean = s1 / n
-    third = s3 - mean * (3 * s2 - 2 * mean * s1)
-    fourth = s4 - mean * (4 * s3 - mean * (6 * s2 - 3 * mean * s1))
-    within = np.column_stack([s2 - mean * s1, third, fourth])
-
-    if sizes.all():
-        return _ShardCells(np.diff(offsets), keys, sizes, means, within)
-    used = np.flatnonzero(sizes)
-    counts = np.diff(np.searchsorted(used, offsets))
-    return _ShardCells(counts[counts > 0], keys[:, used], sizes[used], means[used], within)
+    used = np.flatnonzero(sizes) if not sizes.all() else slice(None)
+    counts = np.add.reduceat(sizes > 0, offsets[:-1], dtype=np.int64)
+    repeated = sums[sizes > 1]
+    return _ShardCells(counts[counts > 0], keys[:, used], sizes[used], means[used], repeated)
 
 
 @np.errstate(all="ignore")  # Values out of range are refused later.
@@ -186,7 +182,7 @@ def _joined(arrays: Sequence[Numbers]) -> Numbers:
 @np.errstate(all="ignore")
 def _design(shard_cells: Sequence[_ShardCells], pool: Pool) -> Design:
     counts, keys, *values = zip(*shard_cells, strict=True)
-    sizes, means, within = map(_joined, values)
+    sizes, means, sums = map(_joined, values)
     index = KeyIndex(1)
     seconds = _joined([index.number([words]) for words in keys])
     offsets = np.concatenate([[0], np.cumsum(_joined(counts))])
@@ -194,14 +190,16 @@ def _design(shard_cells: Sequence[_ShardCells], pool: Pool) -> Design:
     # With values of at most about 1, even the 16th powers behind the degrees of freedom fit.
     lowest, highest = means.min(), means.max()
     origin = means.mean().clip(lowest, highest)
-    reach = max(highest - origin, origin - lowest, np.sqrt(within[:, 0].max(initial=0)))
+    reach = max(highest - origin, origin - lowest, np.sqrt(sums[:, SUM2].max(initial=0)))
     unit = np.ldexp(1.0, np.frexp(reach)[1]) if np.isfinite(reach) else np.inf
     means -= origin
     means /= unit
-    within = within / unit ** np.arange(2, 5)
+    repeated = aligned((len(sums) + WIDTH, FIELDS))
+    repeated[:-WIDTH] = sums
+    repeated[:, SUM1 : SUM4 + 1] /= unit ** np.arange(1, 5)
+    repeated[:, CENTRE] = 0.0
     units = len(offsets) - 1, index.count
-    cells = offsets, seconds, sizes, means, sizes[sizes > 1], within
-    return Design(*cells, units, float(origin), float(unit), pool)
+    return Design(offsets, seconds, sizes, means, repeated, units, float(origin), float(unit), pool)
 
 
 def designs_of(study: Study) -> Iterator[Design | None]:

@@ -25,7 +25,9 @@ from .kernels import ASSUMED, CENTRING, COLUMNS, ESTIMATED, IN_CENTRE, MEAN, NOR
 from .within import Within, within_cells
 
 ORDERS = (2, 3, 4)
+MU2, MU3, KAPPA4 = range(3)  # The positions of those orders' cumulants.
 INTERACTION, RESIDUAL = 2, 3  # Among the components. The factors are 0 and 1.
+OF_CELLS, WITHIN = 2, 3  # Among the statistics, after those of the two factors.
 ROUNDING = 1e-13  # A smaller share of the total variance cannot be told from 0.
 _PILOT_ROUNDS = 2
 _EPSILON = 1e-14  # Bounds the relative rounding error that one unit adds to a coefficient.
@@ -67,8 +69,8 @@ def _dot(first: Floats, second: Floats) -> Floats:
 class _Powers(NamedTuple):
     """One order's sums of powers of loadings, as `kernels.sum_loadings` describes them."""
 
-    in_d: Pair  # Shaped (units, 3): of the other factor, the interaction and the residual.
-    in_means: Pair  # Shaped (units, 2): of the last two.
+    in_d: list[Floats]  # Shaped (units, 3): of the other factor, the interaction and the residual.
+    in_means: list[Floats]  # Shaped (units, 2): of the last two.
     in_g: Floats  # Of each component.
 
 
@@ -100,7 +102,7 @@ class Equations:
     def __init__(self, design: Design, assumed: Floats, within: Within | None) -> None:
         self.design, self._within, assumed = design, within, assumed / assumed.sum()
         by_unit, (total,) = design.sweep(kernels.sum_means, 3, 1, tuple(assumed))
-        normaliser = 1 / by_unit[0][:, 2].sum()
+        normaliser = 1 / by_unit[0][:, kernels.WEIGHT_IN_G].sum()
         self.weighting, self.mean = (tuple(assumed), normaliser), total * normaliser
         self.tables = np.zeros((design.units[0], COLUMNS)), np.zeros((design.units[1], COLUMNS))
         self._deviations: list[Pair] = []  # Each factor's x, and the 1/V in it.
@@ -119,12 +121,13 @@ class Equations:
 
     def _powers(self, order: int) -> _Powers:
         given = self.weighting, self.tables, (0,) * order
-        (first, second), of_noise = self.design.sweep(kernels.sum_loadings, 6, 2, *given)
-        if order == 2:
-            self.tables[0][:, IN_CENTRE], self.tables[1][:, IN_CENTRE] = first[:, 5], second[:, 5]
+        sums, of_noise = self.design.sweep(kernels.sum_loadings, 6, 2, *given)
+        for table, of_units in zip(self.tables, sums, strict=True):
+            table[:, IN_CENTRE] = of_units[:, kernels.P]
         of_effects = [_power(table[:, SHARE], order).sum() for table in self.tables]
-        in_g = np.array([*of_effects, *of_noise])
-        return _Powers((first[:, :3], second[:, :3]), (first[:, 3:5], second[:, 3:5]), in_g)
+        in_d = [each[:, kernels.OTHER_IN_D : kernels.RESIDUAL_IN_D + 1] for each in sums]
+        in_means = [each[:, kernels.INTERACTION_IN_MEAN : kernels.P] for each in sums]
+        return _Powers(in_d, in_means, np.array([*of_effects, *of_noise]))
 
     def _fill_variance_of_d(self, column: int, variances: Floats) -> None:
         """Each of a cell's two units takes half of what g adds."""
@@ -175,12 +178,10 @@ class Equations:
             self._fill_variance_of_d(ESTIMATED, self._estimated)
         terms = np.empty((4, len(self.design.sizes)) if keeps_terms else (0, 0))
         given = self.weighting, self.tables, (0,) * order, tuple(self._estimated), terms
-        (first, second), totals = self.design.sweep(kernels.sum_deviations, 2, 4, *given)
-        equations = [
-            self._of_factor(0, order, powers, first[:, 1]),
-            self._of_factor(1, order, powers, second[:, 1]),
-            self._of_cells(powers, (first[:, 0], second[:, 0]), totals),
-        ]
+        sums, totals = self.design.sweep(kernels.sum_deviations, 2, 4, *given)
+        weights, of_other = zip(*(of_units.T for of_units in sums), strict=True)
+        equations = [self._of_factor(factor, order, powers, of_other[factor]) for factor in (0, 1)]
+        equations.append(self._of_cells(powers, weights, totals))
         if keeps_terms:
             self.terms.append(Terms(*terms))
         known = RESIDUAL if self._within else INTERACTION
@@ -230,7 +231,7 @@ def _pilot(design: Design, within: Within | None) -> Floats:
 
 def fit_of(design: Design, variances: tuple[float, ...] | None, keeps_terms: bool) -> Fit:
     """Estimate every order, under weights from some variances or else from a pilot."""
-    within = within_cells(design.repeats, design.within) if design.has_interaction else None
+    within = within_cells(design, keeps_terms) if design.has_interaction else None
     if variances is None:
         assumed = _pilot(design, within)
     else:

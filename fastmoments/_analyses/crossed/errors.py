@@ -13,8 +13,8 @@ import numpy as np
 from ..._base.arrays import Floats
 from . import kernels
 from .design import Design
-from .equations import ORDERS, RESIDUAL, Fit, Terms
-from .within import Within, coefficients
+from .equations import KAPPA4, MU2, OF_CELLS, ORDERS, RESIDUAL, WITHIN, Fit, Terms
+from .within import Within
 
 _FEW_TERMS = 20  # With no more, tails that look lighter than normal do not narrow an interval.
 _FEW_DF = 4.0  # So few degrees of freedom make an interval wide enough.
@@ -112,10 +112,12 @@ def _scatter_of(terms: Terms) -> Scatter:
 
 def _within_cells(design: Design, within: Within) -> tuple[Floats, Scatter]:
     """The variances of the residual's cumulants under normality, and the scatter of the cells."""
-    totals = coefficients(design.repeats).sum(axis=1)
-    if_normal = np.array([2, 6, 24]) * within.cumulants[0] ** np.array(ORDERS) / totals
+    n = design.repeats
+    # The coefficient of each cumulant in the expected sum of that power of the deviations.
+    totals = np.sum((n - 1) * [n**0, (n - 2) / n, (n * n - 3 * n + 3) / (n * n)], axis=1)
+    if_normal = np.array([2, 6, 24]) * within.cumulants[MU2] ** np.array(ORDERS) / totals
     if_normal[np.isnan(within.cumulants)] = 0.0
-    return if_normal, _scatter(np.nan_to_num(within.deviations), if_normal, len(design.repeats))
+    return if_normal, _scatter(np.nan_to_num(within.influences), if_normal, len(design.repeats))
 
 
 def _slope_products(fit: Fit, order: int, variances: Floats) -> Floats:
@@ -123,7 +125,7 @@ def _slope_products(fit: Fit, order: int, variances: Floats) -> Floats:
     equations, design = fit.equations, fit.equations.design
     *of_factors, in_d = (_slopes(terms, order) for terms in equations.terms)
     in_means = tuple(
-        np.column_stack([slopes - table[:, kernels.CENTRING] * slopes.sum(), -of_cells])
+        (slopes - table[:, kernels.CENTRING] * slopes.sum(), -of_cells)
         for slopes, table, of_cells in zip(
             of_factors, equations.tables, design.by_unit(in_d), strict=True
         )
@@ -144,7 +146,7 @@ def _shares(terms: Terms) -> Floats:
 
 def _sorting(fit: Fit, products: Floats, within: float, kappa4: Floats) -> dict[str, float] | None:
     """Set the variance of the cells' means beside its expectation under the estimates."""
-    design, (variances, _, inverse) = fit.equations.design, fit.solutions[0]
+    design, (variances, _, inverse) = fit.equations.design, fit.solutions[MU2]
     cells = len(design.means)
     shares = [counts / cells for counts in design.census.cells]
     of_factors = [(1 - np.sum(share**2)) * cells / (cells - 1) for share in shares]
@@ -171,38 +173,46 @@ def _at_least(covariance: Floats, floor: Floats, scale: Floats) -> Floats:
     return raised
 
 
+def _heavy_tails(fit: Fit, statistic: int, scatter: Scatter) -> Floats:
+    """What a component's tails add to the covariance of its own cumulants, by order."""
+    component = fit.components[statistic]
+    cumulants = fit.cumulants[:, component]
+    slopes = np.array([1 / each.system[statistic, component] for each in fit.solutions])
+    slopes[np.isnan(cumulants)] = 0.0
+    added: Floats = scatter.excess * np.outer(slopes, slopes)
+    if statistic != WITHIN:
+        # For a variance, kappa4 gives the excess. A unit's term would also show the other
+        # components' tails, which cancel. Those in the cells' terms do not.
+        shares = _shares(fit.equations.terms[statistic])
+        exact = np.nan_to_num(cumulants[KAPPA4]) * np.sum(shares**2)
+        added[MU2, MU2] = max(exact, added[MU2, MU2]) if statistic == OF_CELLS else exact
+    return added
+
+
 def errors_of(fit: Fit) -> Errors:
     """The errors of a fit whose variances are identified. Other orders may count as 0."""
-    equations, cumulants = fit.equations, np.nan_to_num(fit.cumulants)
+    equations, (variances, _, kappa4) = fit.equations, np.nan_to_num(fit.cumulants)
     inverses = np.nan_to_num([solution.inverse for solution in fit.solutions])
-    products = [_slope_products(fit, order, cumulants[0].clip(0)) for order in ORDERS]
+    products = np.array([_slope_products(fit, order, variances.clip(0)) for order in ORDERS])
     scatters = list(map(_scatter_of, equations.terms))
     of_statistics = np.zeros((3, 4, 4))
-    of_statistics[:, :3, :3] = np.array(products)[:, :3, :3]
+    of_statistics[:, :WITHIN, :WITHIN] = products[:, :WITHIN, :WITHIN]
     if fit.within:
-        of_statistics[:, 3, 3], scatter = _within_cells(equations.design, fit.within)
+        of_statistics[:, WITHIN, WITHIN], scatter = _within_cells(equations.design, fit.within)
         scatters.append(scatter)
-        inverses[:, RESIDUAL] = [0, 0, 0, 1]
+        inverses[:, RESIDUAL] = np.eye(4)[WITHIN]
 
     if_normal, excess = np.zeros((3, 4, 3, 4)), np.zeros((3, 4, 3, 4))
     for row, (inverse, covariance) in enumerate(zip(inverses, of_statistics, strict=True)):
         if_normal[row, :, row] = inverse @ covariance @ inverse.T
     least, df = np.ones((3, 4)), np.ones((3, 4))
     for statistic, (component, scatter) in enumerate(zip(fit.components, scatters, strict=True)):
-        slopes = np.array([1 / each.system[statistic, component] for each in fit.solutions])
-        slopes[np.isnan(fit.cumulants[:, component])] = 0.0
-        excess[:, component, :, component] = scatter.excess * np.outer(slopes, slopes)
-        if statistic < 3:
-            # For a variance, kappa4 gives the excess. A unit's term would also show the other
-            # components' tails, which cancel. Those in the cells' terms do not.
-            exact = cumulants[2, component] * np.sum(_shares(equations.terms[statistic]) ** 2)
-            seen = excess[0, component, 0, component]
-            excess[0, component, 0, component] = exact if statistic < 2 else max(exact, seen)
+        excess[:, component, :, component] = _heavy_tails(fit, statistic, scatter)
         least[:, component], df[:, statistic] = min(_FEW_TERMS / scatter.terms, 1), scatter.df
 
     normal, shrunk = if_normal.reshape(12, 12), np.sqrt(least.ravel())
     total, floor = normal + excess.reshape(12, 12), normal * np.outer(shrunk, shrunk)
     covariance = _at_least(total, floor, np.sqrt(np.maximum(normal, total).diagonal()))
     parts = inverses * np.sqrt(of_statistics.diagonal(axis1=1, axis2=2))[:, None]
-    sorting = _sorting(fit, products[0], of_statistics[0, 3, 3], cumulants[2])
+    sorting = _sorting(fit, products[MU2], of_statistics[MU2, WITHIN, WITHIN], kappa4)
     return Errors(covariance, parts, df, sorting)

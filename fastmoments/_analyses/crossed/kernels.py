@@ -29,6 +29,15 @@ ASSUMED = 5  # What its cells add to V(d), under the assumed variances.
 ESTIMATED = 6  # The same, under the estimated ones.
 COLUMNS = 7
 
+# The columns of each unit's sums in `sum_sizes`, and in `sum_means`.
+CELLS, ROWS, INVERSE_SIZES = range(3)
+PRECISION, WEIGHTED_SUM, WEIGHT_IN_G = range(3)
+# In `sum_loadings`: the powers of the loadings of the other factor, the interaction and the
+# residual in d; those of the last two in the unit's mean; and P.
+OTHER_IN_D, INTERACTION_IN_D, RESIDUAL_IN_D, INTERACTION_IN_MEAN, RESIDUAL_IN_MEAN, P = range(6)
+# In `sum_deviations`: q/V(d)^order, and the powers of the other factor's loadings in the unit's x.
+WEIGHT_OF_CELLS, OTHER_IN_X = range(2)
+
 
 @kernel
 def sizes_and_means(sums: Floats, sizes: Floats, means: Floats) -> None:
@@ -95,22 +104,24 @@ def _variance_of_d(
     return tables[0][i, column] + tables[1][j, column] + loading * _noise(variances, inverse)
 
 
-@helper
-def _add_three(sums: Floats, unit: int, first: float, second: float, third: float) -> None:
-    sums[unit, 0] += first
-    sums[unit, 1] += second
-    sums[unit, 2] += third
-
-
 @kernel
 def sum_sizes(units: Any, cells: Cells, sums: Pair, totals: Floats, sizes: Floats) -> None:
     """By unit: its cells, its rows, and its cells' 1/N. In all: N²."""
     starts, stops, seconds, inverse_sizes, _ = cells
     for i in range(units[0], units[1]):
         for cell in range(starts[i], stops[i]):
-            _add_three(sums[0], i, 1.0, sizes[cell], inverse_sizes[cell])
-            _add_three(sums[1], seconds[cell], 1.0, sizes[cell], inverse_sizes[cell])
+            for of_units, unit in (sums[0], i), (sums[1], seconds[cell]):
+                of_units[unit, CELLS] += 1.0
+                of_units[unit, ROWS] += sizes[cell]
+                of_units[unit, INVERSE_SIZES] += inverse_sizes[cell]
             totals[0] += sizes[cell] * sizes[cell]
+
+
+@helper
+def _add_mean(sums: Floats, unit: int, precision: float, mean: float, h: float) -> None:
+    sums[unit, PRECISION] += precision
+    sums[unit, WEIGHTED_SUM] += precision * mean
+    sums[unit, WEIGHT_IN_G] += h
 
 
 @kernel
@@ -121,8 +132,8 @@ def sum_means(units: Any, cells: Cells, sums: Pair, totals: Floats, assumed: Com
     for i in range(units[0], units[1]):
         for cell in range(starts[i], stops[i]):
             u, v, h = _precisions(assumed, inverse_sizes[cell])
-            _add_three(sums[0], i, u, u * means[cell], h)
-            _add_three(sums[1], seconds[cell], v, v * means[cell], h)
+            _add_mean(sums[0], i, u, means[cell], h)
+            _add_mean(sums[1], seconds[cell], v, means[cell], h)
             total += h * means[cell]
     totals[0] = total
 
@@ -132,21 +143,18 @@ def _add_loadings(
     sums: Floats, unit: int, u: float, h: float, other_share: float, per_row: float, order: int
 ) -> None:
     in_mean, in_d = _power(u, order), _power(h - u, order) - _power(h, order)
-    other_in_d = _power(other_share - u, order) - _power(other_share, order)
-    _add_three(sums, unit, other_in_d, in_d, in_d * per_row)
-    sums[unit, 3] += in_mean
-    sums[unit, 4] += in_mean * per_row
+    sums[unit, OTHER_IN_D] += _power(other_share - u, order) - _power(other_share, order)
+    sums[unit, INTERACTION_IN_D] += in_d
+    sums[unit, RESIDUAL_IN_D] += in_d * per_row
+    sums[unit, INTERACTION_IN_MEAN] += in_mean
+    sums[unit, RESIDUAL_IN_MEAN] += in_mean * per_row
 
 
 @kernel
 def sum_loadings(
     units: Any, cells: Cells, sums: Pair, totals: Floats, weighting: Any, tables: Pair, power: Power
 ) -> None:
-    """Sum the powers of loadings that depend on one unit alone.
-
-    By unit: what its mean adds to those of the other factor, the interaction and the residual in
-    d; those of the last two in its mean; and P. In all: those of the last two in g.
-    """
+    """Sum the powers of loadings by unit. In all: those of the interaction and residual in g."""
     starts, stops, seconds, inverse_sizes, _ = cells
     (first, second), order = tables, len(power)
     interaction = residual = 0.0
@@ -156,8 +164,8 @@ def sum_loadings(
             u, v, h = _weights(weighting, tables, i, j, inverse_sizes[cell])
             _add_loadings(sums[0], i, u, h, second[j, SHARE], per_row, order)
             _add_loadings(sums[1], j, v, h, first[i, SHARE], per_row, order)
-            sums[0][i, 5] += second[j, CENTRING] * v
-            sums[1][j, 5] += first[i, CENTRING] * u
+            sums[0][i, P] += second[j, CENTRING] * v
+            sums[1][j, P] += first[i, CENTRING] * u
             interaction += _power(h, order)
             residual += _power(h, order) * per_row
     totals[0], totals[1] = interaction, residual
@@ -177,8 +185,7 @@ def sum_deviations(
 ) -> None:
     """Sum the cells' statistic. At order 4, each x⁴ is less 3 times its squared variance.
 
-    By unit: q/V(d)^order, and what its cells add to the powers of the other factor's loadings in
-    its deviation. In all: the statistic, q, and the cells' own part in its last two coefficients.
+    In all: the statistic, q, and the cells' own part in its last two coefficients.
     Unless `terms` is empty, its four rows are overwritten with q, x, 1/V(d) and the variance of x.
     """
     starts, stops, seconds, inverse_sizes, means = cells
@@ -207,10 +214,10 @@ def sum_deviations(
             interaction += loading
             residual += loading * _power(inverse, order - 1)
             of_second, of_first = -second[j, IN_CENTRE], -first[i, IN_CENTRE]
-            sums[0][i, 0] += weight
-            sums[1][j, 0] += weight
-            sums[0][i, 1] += _power(u + of_second, order) - _power(of_second, order)
-            sums[1][j, 1] += _power(v + of_first, order) - _power(of_first, order)
+            sums[0][i, WEIGHT_OF_CELLS] += weight
+            sums[1][j, WEIGHT_OF_CELLS] += weight
+            sums[0][i, OTHER_IN_X] += _power(u + of_second, order) - _power(of_second, order)
+            sums[1][j, OTHER_IN_X] += _power(v + of_first, order) - _power(of_first, order)
     totals[0], totals[1], totals[2], totals[3] = statistic, freedom, interaction, residual
 
 
@@ -223,7 +230,7 @@ def sum_slopes(
     weighting: Any,
     tables: Pair,
     estimated: Components,
-    in_means: Pair,
+    in_means: tuple[Pair, Pair],
     in_d: Floats,
     in_g: float,
 ) -> None:
@@ -234,13 +241,13 @@ def sum_slopes(
     slopes. In all: their 4 by 4 products, each times the variance of the cell's noise.
     """
     starts, stops, seconds, inverse_sizes, means = cells
-    first, second = in_means
+    (first, first_in_d), (second, second_in_d) = in_means
     for i in range(units[0], units[1]):
         for cell in range(starts[i], stops[i]):
             j, noise = seconds[cell], _noise(estimated, inverse_sizes[cell])
             u, v, h = _weights(weighting, tables, i, j, inverse_sizes[cell])
-            of_cells = in_d[cell] + u * first[i, 1] + v * second[j, 1] + h * in_g
-            slopes = u * first[i, 0], v * second[j, 0], of_cells, 2.0 * means[cell]
+            of_cells = in_d[cell] + u * first_in_d[i] + v * second_in_d[j] + h * in_g
+            slopes = u * first[i], v * second[j], of_cells, 2.0 * means[cell]
             for row in range(4):
                 sums[0][i, row] += slopes[row]
                 sums[1][j, row] += slopes[row]

@@ -9,7 +9,7 @@ from ..._compiled.reduction.jobs import Values
 from ..._inference.statistics import EVERY_STATISTIC
 from ..._pipeline.levels import Levels
 from .design import Design
-from .equations import INTERACTION, RESIDUAL, ROUNDING, Fit
+from .equations import INTERACTION, MU2, RESIDUAL, ROUNDING, Fit
 from .errors import Errors
 from .kernels import CENTRING
 
@@ -67,7 +67,7 @@ def _statistics(fit: Fit, cumulants: Numbers) -> Values:
     if fit.within:  # Its mu4 has an unbiased estimate of the squared variance.
         variance, _, cumulant = fit.within.cumulants
         mu4[..., RESIDUAL] += fit.within.mu4 - cumulant - 3 * variance**2
-    is_positive = mu2.real > ROUNDING * np.nansum(np.abs(fit.cumulants[0]))
+    is_positive = mu2.real > ROUNDING * np.nansum(np.abs(fit.cumulants[MU2]))
     found = Levels.statistics_of(mu2, mu3, mu4, kappa4, positive=np.where(is_positive, mu2, np.nan))
 
     census, rows = design.census, design.census.rows[0].sum()
@@ -80,7 +80,7 @@ def _statistics(fit: Fit, cumulants: Numbers) -> Values:
 
 def _of_design(fit: Fit) -> Values:
     """The counts and sizes; and how noisy each variance would be if it were 0."""
-    design, (variances, system, _) = fit.equations.design, fit.solutions[0]
+    design, (variances, system, _) = fit.equations.design, fit.solutions[MU2]
     sizes, rows = (*design.census.rows, design.sizes), design.census.rows[0].sum()
     count = np.array([*map(len, sizes), rows])
     effective = [1 / np.sum(table[:, CENTRING] ** 2) - 1 for table in fit.equations.tables]
@@ -103,7 +103,7 @@ def _of_design(fit: Fit) -> Values:
 
 def _error_of_mean(fit: Fit, counts: Floats) -> Values:
     """It is no function of the cumulants, but its variance is."""
-    parts = fit.equations.squares.in_g * fit.cumulants[0].clip(0)
+    parts = fit.equations.squares.in_g * fit.cumulants[MU2].clip(0)
     df = np.fmax(parts.sum() ** 2 / np.sum(parts**2 / (counts - 1)), 1.0)
     se = np.sqrt(parts.sum()) * fit.equations.design.unit
     return {"mean_se": np.full(4, se), "mean_df": np.full(4, df)}

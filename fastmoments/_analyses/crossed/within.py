@@ -1,10 +1,19 @@
-"""The residual's moments from inside the cells, as `estimate` finds them for an innermost level."""
+"""The residual's moments from inside the cells, by the equations of `estimate`."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._base.arrays import Floats
+from ..._compiled.reduction.nested import Nested
+from ..._compiled.reduction.sums import Portion, as_bounds, merged, outside_each
+from ..moments import Method
+from ..moments.equations import AUTO, within
+from ..moments.solving import job_for
+from .design import Design
+
+_CUMULANTS = ("mu2", "mu3", "kappa4")
+_ONLY_SAMPLE = np.zeros(1, np.int64)
 
 
 class Within(NamedTuple):
@@ -12,33 +21,21 @@ class Within(NamedTuple):
 
     cumulants: Floats
     mu4: float
-    deviations: Floats  # Shaped (orders, cells): each cell's part in the estimates' errors.
+    influences: Floats  # Shaped (orders, cells): how much each estimate falls without each cell.
 
 
-def coefficients(n: Floats) -> Floats:
-    """Of each cumulant, in the expected sum of that power of a cell's deviations."""
-    return np.array([n - 1, (n - 1) * (n - 2) / n, (n - 1) * (n * n - 3 * n + 3) / (n * n)])
+def within_cells(design: Design, se: bool) -> Within:
+    """Take each cell of two or more rows as a group of a two-level model."""
+    job = job_for(Method(), 1, False)._replace(solved=_CUMULANTS)
+    cells = Nested([as_bounds([]), as_bounds([0, len(design.repeats)])], cells=design.repeated)
+    blocks = job.blocks(Portion(_ONLY_SAMPLE, cells), design.pool)
+    totals = [block.totals for block in blocks]
+    found = job.values(merged(job, totals).sums, (*_CUMULANTS, "mu4", "within"))
+    *cumulants, mu4, uses_p = (of_levels[0, -1] for of_levels in found.values())
 
-
-def within_cells(n: Floats, sums: Floats) -> Within:
-    """From the sizes of some cells, all 2 or more, and their sums of powers of deviations."""
-    (s2, s3, s4), (df, of_mu3, of_kappa4) = sums.T, coefficients(n)
-    mu2, mu3 = s2.sum() / df.sum(), s3.sum() / of_mu3.sum() if of_mu3.any() else np.nan
-    second, third = (s2 - df * mu2) / df.sum(), (s3 - of_mu3 * mu3) / of_mu3.sum()
-    if len(n) == 1 and n[0] < 4:
-        return Within(np.array([mu2, mu3, np.nan]), np.nan, np.zeros((3, 1)))
-
-    # Two equations in kappa4 and the squared variance. The second is of a squared sum of squares:
-    # each cell's where enough cells are large, and otherwise that of all.
-    spread, by_cell = df * df / n, 4 * n[n >= 4].sum() >= n.sum()
-    squared = s2 * (s2 if by_cell else s2.sum())
-    of_square = df * (2 + (df if by_cell else df.sum()))
-    systems = np.array([[of_kappa4, 3 * spread], [spread, of_square]])
-    inverse = np.linalg.inv(systems.sum(axis=2))
-    kappa4, square = inverse @ [s4.sum(), squared.sum()]
-    misses = [s4, squared] - systems[:, 0] * kappa4 - systems[:, 1] * square
-    # A cell's sum of squares enters the square of all twice.
-    fourth = inverse[0, 0] * misses[0] + inverse[0, 1] * misses[1] * (1 if by_cell else 2)
-    return Within(
-        np.array([mu2, mu3, kappa4]), kappa4 + 3 * square, np.array([second, third, fourth])
-    )
+    job, replicates = job.with_settings({AUTO: 0.0, within(0): uses_p}), [np.empty((0, 3))]
+    for block, others in zip(blocks, outside_each(job, totals, None) if se else (), strict=False):
+        each = block.group_sums()
+        solved = job.solve(job.all_but_each(each.sums, each.bounds, others.sums), _ONLY_SAMPLE)
+        replicates.append(solved[: len(each.sums), 1:6:2])  # The residual is every second column.
+    return Within(np.array(cumulants), mu4, (cumulants - np.vstack(replicates)).T)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import fastmoments as fm
 from fastmoments._analyses.crossed import design
+from fastmoments._analyses.crossed import errors as crossed_errors
 from helpers import DATA, MOMENTS, assert_same_table, codes, errors, figures, outside, shuffled
 from naive import crossed as naive_crossed
 
@@ -185,6 +186,59 @@ def test_errors_match_the_spread_over_draws_of_a_sparse_design():
     spread = np.std([figures(result, names) for result in results], axis=0)
     se = np.array([[[level.se[n] for n in names] for level in result] for result in results])
     assert_allclose(np.sqrt(np.mean(se**2, axis=0)), spread, rtol=0.25)
+
+
+def test_few_cells_of_like_residuals_have_the_errors_of_k_statistics():
+    """Every cell holds the same residuals, so only normal theory can give them an error."""
+    a, b, row = np.indices((4, 4, 50)).reshape(3, -1)
+    residual = crossed({"a": a, "b": b, "y": a + b * b + a * b + row % 2}, se=True)["residual"]
+    n, variance = 50, residual.mu2
+    of_one_cell = [  # Fisher's, for normal values.
+        2 * variance**2 / (n - 1),
+        6 * variance**3 * n / (n - 1) / (n - 2),
+        24 * variance**4 * n * (n + 1) / (n - 1) / (n - 2) / (n - 3),
+    ]
+    found = [residual.se[name] for name in ("mu2", "mu3", "kappa4")]
+    assert_allclose(found, np.sqrt(np.divide(of_one_cell, 16)), rtol=0.05)
+
+
+def test_the_residuals_errors_are_those_of_leaving_out_each_cell():
+    rows = drawn([40, 10, (2, 6)], 10)
+    a, b, y = arrays(rows)
+    by_cell = fm.estimate({"cell": 10 * a + b, "y": y}, "y", "cell", se=True)["residual"]
+    found = crossed(rows, se=True)["residual"]
+    for name in "mu2", "mu3", "kappa4":
+        assert found.se[name] == pytest.approx(by_cell.se[name], rel=0.02)
+
+
+def test_heavy_tails_widen_the_error_of_a_variance():
+    """That of n independent values has the variance (m4 - m2²) / n."""
+    rng, (a, b) = np.random.default_rng(0), np.indices((1500, 40)).reshape(2, -1)
+    effects, residuals = rng.exponential(3, 1500), rng.exponential(1, len(a))
+    y = effects[a] + rng.normal(size=40)[b] + residuals
+    result = crossed({"a": a, "b": b, "y": y}, se=True)
+    for name, values in ("a", effects), ("residual", residuals):
+        squares = (values - values.mean()) ** 2
+        expected = squares.std() / np.sqrt(len(values))
+        assert result[name].se["mu2"] == pytest.approx(expected, rel=0.08)
+
+
+@pytest.mark.parametrize(("sizes", "raters", "sd"), [([3] * 9 + [60], 100, 3), ([3], 600, 0.3)])
+def test_errors_match_the_spread_under_rare_large_effects(monkeypatch, sizes, raters, sd):
+    """Such effects reach the sorting check through uneven sizes, and a sparse design's residual."""
+    monkeypatch.setattr(crossed_errors, "_CLEAR", 0.0)
+    monkeypatch.setattr(crossed_errors, "_MATERIAL", 0.0)
+    rng, a = np.random.default_rng(0), np.repeat(np.arange(600), np.resize(sizes, 600))
+    b = np.concatenate([rng.choice(raters, size, replace=False) for size in np.bincount(a)])
+    draws = {
+        f"y{i}": 10.0 * (rng.random(600) < 0.05)[a] + rng.normal(0, sd, len(a)) for i in range(100)
+    }
+    results = fm.crossed({"a": a, "b": b} | draws, list(draws), FACTORS, se=True)
+    checks = [n.figures for result in results for n in result.notes if n.code == "sorting"]
+    gaps = [(check["expected"] - check["observed"], check["se"]) for check in checks]
+    residuals = [(result[-1].mu2, result[-1].se["mu2"]) for result in results]
+    for estimates, se in np.transpose(gaps), np.transpose(residuals):
+        assert np.sqrt(np.mean(se**2)) == pytest.approx(estimates.std(), rel=0.15)
 
 
 def test_the_covariance_has_the_squared_errors_and_survives_a_pickle():

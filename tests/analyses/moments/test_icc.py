@@ -46,6 +46,18 @@ def test_three_levels_against_the_covariance_matrix_of_the_rows(keywords):
     assert (result[0].reliability, result[1].reliability) == pytest.approx(expected)
 
 
+def test_sampling_weights_enter_the_average_variance_of_a_units_mean():
+    rows = schools(25)
+    school, room = rows["school"].to_numpy(), rows["class"].to_numpy()
+    weights = 1.0 / np.bincount(school) ** 2
+    rows = rows.append_column("w", [weights[school]])
+    result = fm.estimate(rows, "y", ["school", "class"], order=2, weights="w")
+    a, b, e = (level.variance for level in result)
+    sizes = [np.unique(room[school == unit], return_counts=True)[1] for unit in range(25)]
+    of_means = [a + 1 / np.sum(1 / (b + e / n)) for n in sizes]
+    assert result[0].reliability == pytest.approx(a / np.average(of_means, weights=weights))
+
+
 def test_four_levels_in_by_groups_with_missing_rows():
     rows = fm.simulate([12, (2, 3), (2, 3), (2, 4)], names=["a", "b", "c"], seed=3).to_arrow()
     a, b, c, y = (rows[name].to_numpy() for name in ("a", "b", "c", "y"))
