@@ -20,6 +20,7 @@ __all__ = [
     "Moments",
     "MomentsWarning",
     "Note",
+    "Result",
     "Results",
     "Simulation",
     "Summary",
@@ -51,7 +52,7 @@ if _TYPE_CHECKING:
     from ._base.notes import Note
     from ._report.moments import Moments
     from ._report.records import Check, Level
-    from ._report.results import Results
+    from ._report.results import Result, Results
     from ._simulation import Simulation, simulate
 else:
     _HOMES = {  # Any other name has a module of its own in `_api`.
@@ -60,7 +61,7 @@ else:
         "_api.tables": ("format_table", "plot_table"),
         "_report.records": ("Check", "Level", "Note"),
         "_report.moments": ("Moments",),
-        "_report.results": ("Results",),
+        "_report.results": ("Result", "Results"),
         "_simulation": ("Simulation", "simulate"),
         "datasets": ("datasets",),
     }

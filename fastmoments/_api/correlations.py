@@ -9,7 +9,7 @@ from .._options.checks import Names
 from .._options.model import Fit, Model
 from .._options.reading import Missing, Reading, ReadingKeywords
 from .._pipeline.run import analyse
-from .._report.results import Results
+from .._report.results import Result, Results
 from .documenting import documented
 
 
@@ -34,7 +34,7 @@ def correlations(
     missing: Missing = Reading.missing,
     scheduler: str | None = None,
     **reading: Unpack[ReadingKeywords],
-) -> Results:
+) -> Results[Result]:
     """Estimate how the latent effects on two or more outcomes go together at each level.
 
     Covariances are exactly unbiased. Correlations are their ratios, so they are consistent,
@@ -45,6 +45,7 @@ def correlations(
     Results
         It prints as a matrix for each level. `to_arrow()` has a row for each pair and level:
         `y_1`, `y_2`, `level`, `covariance`, `correlation`, with `se=True` their `_se`, and `n_obs`.
+        It holds a `Result` for each by-group: `r[0]["math", "reading", "school"]["correlation"]`.
 
     See Also
     --------
@@ -57,4 +58,5 @@ def correlations(
     >>> [round(value, 2) for value in found.to_arrow()["correlation"].to_pylist()]
     [0.23, 0.06]
     """
-    return analyse(ANALYSIS, **locals())
+    results: Results[Any] = analyse(ANALYSIS, **locals())
+    return results

@@ -1,7 +1,7 @@
 """The moments of two crossed effects."""
 
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Any, Unpack, overload
 
 from .._analyses.crossed import ANALYSIS, CrossedOptions
 from .._options.checks import Names
@@ -9,9 +9,29 @@ from .._options.estimating import Order
 from .._options.model import Fit, Model
 from .._options.reading import Missing, Reading, ReadingKeywords
 from .._pipeline.run import analyse
+from .._report.moments import Moments
+from .._report.results import Results
 from .documenting import documented
+from .keywords import CommonKeywords
 
 
+class _Keywords(CommonKeywords, total=False):
+    variances: Sequence[float] | None
+
+
+@overload
+def crossed(
+    data: Any, y: str, factors: Names | None = None, *, by: None = None, **more: Unpack[_Keywords]
+) -> Moments: ...
+@overload
+def crossed(
+    data: Any,
+    y: Names,
+    factors: Names | None = None,
+    *,
+    by: Names | None = None,
+    **more: Unpack[_Keywords],
+) -> Results: ...
 @documented(ANALYSIS.keywords)
 def crossed(
     data: Any,

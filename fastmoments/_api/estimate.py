@@ -23,30 +23,16 @@ from .._pipeline.study import Study
 from .._report.moments import Moments
 from .._report.results import Results, warn
 from .documenting import documented
+from .keywords import TimedKeywords
 
 
-class _Keywords(ReadingKeywords, total=False):
-    """Those of `estimate` that leave the type of its result as it is. They serve type checkers."""
-
+class _Keywords(TimedKeywords, total=False):
     weighting: WeightingName
-    order: Order
     fourth_moment: FourthMoment
     estimator: Estimator
     variances: Sequence[float] | None
-    se: bool
-    threads: int | None
-    missing: Missing
-    weights: str | None
     time: str | None
-    covariates: Names | None
-    categorical: Names | None
-    fit: Fit
-    where: str | None
-    scheduler: str | None
-    time_format: str | None
     serial_lags: int | None
-    min_count: int | None
-    compare: Compare | None
 
 
 @overload
@@ -55,12 +41,13 @@ def estimate(
 ) -> Moments: ...
 @overload
 def estimate(
-    data: Any, y: Names, levels: Names | None = None, *, by: Names, **more: Unpack[_Keywords]
+    data: Any,
+    y: Names,
+    levels: Names | None = None,
+    *,
+    by: Names | None = None,
+    **more: Unpack[_Keywords],
 ) -> Results: ...
-@overload
-def estimate(
-    data: Any, y: Names, levels: Names | None = None, *, by: None = None, **more: Unpack[_Keywords]
-) -> Any: ...
 @documented(ANALYSIS.keywords)
 def estimate(
     data: Any,

@@ -1,6 +1,6 @@
 """The moments of permanent and of transitory shocks."""
 
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack, overload
 
 from .._analyses.shocks import ANALYSIS, ShockOptions
 from .._options.checks import Names
@@ -8,9 +8,38 @@ from .._options.estimating import Compare, Order
 from .._options.model import Fit, Model
 from .._options.reading import Missing, Reading, ReadingKeywords
 from .._pipeline.run import analyse
+from .._report.moments import Moments
+from .._report.results import Results
 from .documenting import documented
+from .keywords import TimedKeywords
 
 
+class _Keywords(TimedKeywords, total=False):
+    serial_lags: int
+
+
+@overload
+def shocks(
+    data: Any,
+    y: str,
+    levels: Names | None = None,
+    time: str | None = None,
+    *,
+    by: None = None,
+    each_time: Literal[False] = False,
+    **more: Unpack[_Keywords],
+) -> Moments: ...
+@overload
+def shocks(
+    data: Any,
+    y: Names,
+    levels: Names | None = None,
+    time: str | None = None,
+    *,
+    by: Names | None = None,
+    each_time: bool = False,
+    **more: Unpack[_Keywords],
+) -> Results: ...
 @documented(ANALYSIS.keywords)
 def shocks(
     data: Any,

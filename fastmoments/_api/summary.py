@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, Unpack, overload
 
 import pyarrow as pa
 
@@ -28,13 +28,21 @@ from .._options.reading import Missing, Reading, ReadingKeywords
 from .._pipeline.analysis import Call
 from .._pipeline.run import parts_of
 from .._pipeline.study import Study
+from .._report.moments import Moments
 from .._report.results import Results, warn
 from .._storage.writing import PathLike
 from .documenting import documented
 
+if TYPE_CHECKING:  # What `estimate` returns. Of a file, a type checker cannot know which it is.
+    import typing_extensions
+
+    Found = typing_extensions.TypeVar("Found", covariant=True, default=Moments | Results)
+else:
+    Found = TypeVar("Found")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Summary:
+class Summary(Generic[Found]):
     """Sums for each innermost group of some rows, from `summarize`, `load` or `from_arrow`.
 
     Rows may be split into parts in any way. Merging the parts' summaries and
@@ -57,7 +65,7 @@ class Summary:
     _history: History = History()  # Older pickles lack it.
 
     @classmethod
-    def _of(cls, contents: Contents) -> Summary:
+    def _of(cls, contents: Contents) -> Self:
         model, cells, assumed, history = contents
         y = model.outcomes if len(model.outcomes) > 1 else model.outcomes[0]
         return cls(y, model.levels, cells, assumed, model.by, model.weights, history)
@@ -95,8 +103,8 @@ class Summary:
         return f"Summary({self._roles()}, n_obs={self.n_obs})"
 
     def merge(
-        self, *others: Summary, threads: int | None = None, skip_repeated: bool = False
-    ) -> Summary:
+        self, *others: Summary[Any], threads: int | None = None, skip_repeated: bool = False
+    ) -> Self:
         """The summary of this part's rows and the others'. Many at once is quickest.
 
         A part that is merged twice counts twice, and results get a `repeated_part` note.
@@ -113,7 +121,7 @@ class Summary:
                     f"A summary of {self._roles()} cannot merge with one of {other._roles()}. "
                     "Give all parts the same y and levels, and the same by and weights."
                 )
-        summaries = (self, *others)
+        summaries: tuple[Summary[Any], ...] = (self, *others)
         held_by_each = parts_held([(each._cells, each._history) for each in summaries], model)
         given = list(zip(summaries, held_by_each, strict=True))
         if skip_repeated:  # A total goes before the parts that it may hold.
@@ -170,7 +178,7 @@ class Summary:
         variances: Sequence[float] | None = None,
         se: bool = Method.se,
         threads: int | None = None,
-    ) -> Any:
+    ) -> Found:
         """Estimate from the sums: a `Moments`, or several as `Results`."""
         return Summary._results(**locals())._returned()
 
@@ -196,7 +204,7 @@ class Summary:
         summary_file.write(path, self._contents)
 
     @classmethod
-    def load(cls, path: PathLike) -> Summary:
+    def load(cls, path: PathLike) -> Self:
         """Read a file that `save` wrote, in this or any earlier release."""
         return cls._of(summary_file.read(path))
 
@@ -213,7 +221,7 @@ class Summary:
         *,
         by: Names | None = None,
         weights: str | None = None,
-    ) -> Summary:
+    ) -> Self:
         """Take sums that were made elsewhere, as by the SQL in docs/pipelines.md.
 
         `table` is an Arrow table, or any other source that `estimate` reads in this
@@ -242,6 +250,21 @@ def summary_of(data: Any, call: Call) -> Summary:
         return Summary._of(contents_of(parts, call.model))
 
 
+class _Keywords(ReadingKeywords, total=False):
+    weights: str | None
+    threads: int | None
+    missing: Missing
+    where: str | None
+
+
+@overload
+def summarize(
+    data: Any, y: str, levels: Names, *, by: None = None, **more: Unpack[_Keywords]
+) -> Summary[Moments]: ...
+@overload
+def summarize(
+    data: Any, y: Names, levels: Names, *, by: Names | None = None, **more: Unpack[_Keywords]
+) -> Summary[Results]: ...
 @documented(ANALYSIS.keywords)
 def summarize(
     data: Any,

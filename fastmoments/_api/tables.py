@@ -9,8 +9,8 @@ from .._options.checks import Names, check_choice, options_of
 from .._options.style import CONFIDENCE, PlotKind, Style, StyleKeywords
 from .._report import formats, plots, tidy
 from .._report.entries import Tables
+from .._report.exports import Exports
 from .._report.forms import Section
-from .._report.results import Exports
 from .documenting import documented
 
 Format = Literal["markdown", "latex", "csv", "text"]

@@ -18,6 +18,8 @@ from .._base.errors import InputError, printable
 from .._base.notes import NOTES, Note, doubts
 from .._base.version import __version__
 from .._options.style import CONFIDENCE, STYLED, Style, StyleKeywords
+from .._report.figures import figure_class
+from .._report.moments import Moments
 from .._report.results import Results, notes_with
 from .._storage.object_stores import Location, StoredPath, identity, located
 from .._storage.writing import atomic_write, refuse_read_only
@@ -79,12 +81,10 @@ def check_targets(targets: Sequence[str | None], inputs: Sequence[Location]) -> 
 def check_plot(path: str | None) -> None:
     """Fail now if the figure could not be drawn later."""
     if path:
-        from .._report import plots
-
         if _suffix(path)[1:] not in _PICTURES:
             endings = ", ".join(_PICTURES)
             raise InputError(f"Cannot draw {located(path)}. End its name in one of: {endings}.")
-        plots.figure_class()
+        figure_class()
 
 
 def options_of(arguments: Namespace) -> dict[str, Any]:
@@ -95,9 +95,11 @@ def options_of(arguments: Namespace) -> dict[str, Any]:
 def _content(results: Results, kind: str, style: Style, options: Mapping[str, Any]) -> Any:
     """Text, or the table for a Parquet file."""
     if kind == "json":
-        form, origin = results._form, {"version": __version__, "options": options}
-        records = [form.record(section) | origin for section in results._sections()]
-        return json.dumps(form.document(records), indent=2, allow_nan=False) + "\n"
+        found, origin = results._returned(), {"version": __version__, "options": options}
+        document: Any = [record | origin for record in results.to_dict()]
+        if isinstance(found, Moments):  # A single sample stands alone.
+            document = found.to_dict() | origin
+        return json.dumps(document, indent=2, allow_nan=False) + "\n"
     from .._report import formats
 
     if kind in ("table", *STYLED):
@@ -163,7 +165,7 @@ def _watched(arguments: Namespace) -> set[str]:
 
 def _name(results: Results, sample: int) -> str:
     """Words for a sample, if there are several."""
-    section = results._section(sample, with_lines=False)
+    section = results._vectors.section(sample, with_lines=False)
     return (
         ", ".join(filter(None, [section.y, section.place]))
         if section.by or len(results) > 1

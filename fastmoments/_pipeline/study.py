@@ -28,7 +28,8 @@ from .._engines.shards import Samples, Shards
 from .._inference.differences import bases_of
 from .._options.model import Model
 from .._report.forms import Form
-from .._report.results import Coded, Remark, Results, Vector
+from .._report.results import Results
+from .._report.vectors import Coded, Remark, Vector, Vectors
 
 if TYPE_CHECKING:
     from .analysis import Analysis
@@ -323,24 +324,18 @@ class Study:
         facts = {"levels": self.model.levels, "covariates": self.model.covariates, **(facts or {})}
         if isinstance(self, _SplitStudy):
             facts["_over_time"] = True
-        withheld, categories = None, self.findings.categories
+        categories = self.findings.categories
+        labels = categories.labels_of(by) if categories.labels else {}
+        remarks = list(self._remarks(remarks, later_notes or {}))
+        form = form or self.analysis.form
+        vectors = Vectors(form, y, by, bounds, keys, columns, facts, remarks, labels)
+        if self.bases is not None:
+            vectors = vectors.compared(self.options.compare.column, self.bases)
         if (least := self.options.min_count) is not None:
             units = [f"{name!r} units" for name in self.model.levels[: self.analysis.outermost]]
             why = note("suppressed", min_count=least, units=" or ".join(units))
-            withheld = Remark(self.hidden, [why], why.code)
-        return Results(
-            form or self.analysis.form,
-            y,
-            by,
-            bounds,
-            keys,
-            columns,
-            facts,
-            by_labels=categories.labels_of(by) if categories.labels else None,
-            remarks=self._remarks(remarks, later_notes or {}),
-            compared=None if self.bases is None else (self.options.compare.column, self.bases),
-            withheld=withheld,
-        )
+            vectors = vectors.withheld(Remark(self.hidden, [why], why.code))
+        return Results(vectors)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

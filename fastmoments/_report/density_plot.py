@@ -8,8 +8,8 @@ import numpy as np
 
 from .._base.errors import InputError, require
 from .entries import Entry, all_lines
+from .figures import COLOURS, GREY, add_legend, new_figure, plain_text
 from .forms import Row
-from .plots import COLOURS, GREY, add_legend, new_figure, plain_text
 from .records import distribution_of
 
 _TAIL = 5e-4  # The share that may lie beyond each end of the scale.

@@ -180,10 +180,6 @@ class Form:
         """The columns of a table for a paper, unless others are chosen."""
         return [column for column in self.declared.values() if column.shown]
 
-    def result(self, section: Section) -> Any:
-        """What a caller gets for one sample."""
-        return section
-
     def heading(self, section: Section) -> list[str]:
         """The lines above a printed table."""
         where = f" where {section.place}" if section.by else ""
@@ -239,22 +235,6 @@ class Form:
         """How the numbers were made, under titles. Tables show what differs between results."""
         return {}
 
-    def record(self, section: Section) -> dict[str, Any]:
-        """A sample for JSON."""
-        names = [name for name in self.declared if name in section.columns]
-        lines = [
-            dict(zip(section.keys, map(plain, keys), strict=True))
-            | {name: words.strict(row[name]) for name in names}
-            for keys, row in section.lines()
-        ]
-        return section.described() | {self.name: lines}
-
-    def document(self, records: list[dict[str, Any]]) -> Any:
-        """The JSON of all samples."""
-        return records
-
     def plot(self, entries: Sequence[Any], confidence: float, labels: Labels) -> Any:
-        """A matplotlib figure of some `entries.Entry`s: by default, the `plotted` columns."""
-        from .plots import dot_plot
-
-        return dot_plot(entries, confidence, labels)
+        """A matplotlib figure of some `entries.Entry`s, or None for the usual dots."""
+        return None

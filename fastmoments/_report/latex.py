@@ -1,130 +1,64 @@
 """A table for a paper as LaTeX that needs no package but booktabs.
 
-It must fit the page of an `article` at 10, 11 or 12 points. Widths are in ems of Computer Modern,
-rounded up. A table is first set in smaller type. If that is not enough, it is cut into pieces,
-each with the head and the lines' titles.
+It should fit the page of an `article` at 10, 11 or 12 points. A large table is set in smaller
+type. If that is not enough, it is cut into pieces, each with the head and the lines' titles.
+Widths are counted in digits, and heights in lines.
 """
 
 import re
+import textwrap
 import unicodedata
 from collections.abc import Iterator, Sequence
-from itertools import accumulate, groupby
-from math import floor
-from typing import NamedTuple
+from itertools import groupby
 
 from . import words
 from .grid import Band, Cell, Grid, Line
 
-TITLE_WIDTH = 11.0  # A longer title or word in a cell is wrapped.
-_WIDTHS = {
-    character: width
-    for characters, width in {
-        "il.,:;!'`[]|": 0.28,
-        " fj-": 0.34,
-        "()rstI": 0.4,
-        "cez": 0.45,
-        "0123456789ago/*?$": 0.5,
-        "bdhknpquvxyJS": 0.56,
-        "wBCEFLPTZ": 0.73,
-        "mADGHKNOQRUVXY<>=+": 0.84,
-    }.items()
-    for character in characters
-}
-_LEAST_GAP, _MOST_GAP = 0.6, 1.2
+_LONGEST_TITLE = 20  # A longer title, or longer words in a cell, are wrapped.
+_PAGE_WIDTH, _PAGE_HEIGHT = 77, 44  # In small type, with the columns one digit apart.
+_LARGER = 1.4  # How much more room ordinary type and spacing take.
 
 
-class Size(NamedTuple):
-    """A size of type, and the least room that the three class options leave in it."""
-
-    command: str
-    width: float
-    lines: int
-
-
-_SIZES = (Size("", 32.8, 36), Size(r"\small", 35.5, 39), Size(r"\footnotesize", 38.8, 44))
+def _width(cell: Cell) -> float:
+    """Roughly. A letter is a little narrower than a digit, and a capital counts twice."""
+    text = cell.text
+    if cell.is_number:
+        return len(text) + 4 * text.count("e") - 0.4 * text.count(".") + len(cell.doubts)
+    return 0.9 * max(len(line) + sum(map(str.isupper, line)) for line in text.split("\n"))
 
 
-class Fitted(NamedTuple):
-    """Pieces that each fit on a page. A line break in a title, cell or heading is to be kept."""
-
-    size: Size
-    gap: float  # Between columns.
-    pieces: Sequence[Grid]
-    one_page: bool = False  # For all pieces and the footnotes.
-
-
-def _width(text: str) -> float:
-    letters = (c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c))
-    return sum(_WIDTHS.get(letter, 1.05) for letter in letters)
-
-
-def _cell_width(cell: Cell) -> float:
-    width = max(map(_width, cell.text.split("\n")))
-    if cell.is_number:  # A minus is wider than a hyphen, and a power of ten than an "e".
-        width += 0.44 * cell.text.count("-") + 1.5 * cell.text.count("e")
-    return width + 0.7 * _width(cell.doubts)
-
-
-def _wrapped(text: str, room: float) -> str:
-    """Break at spaces, and inside a word only if it is longer than any title may be."""
-    lines = [""]
-    for word in re.findall(r"\S+", text):
-        if lines[-1] and _width(f"{lines[-1]} {word}") > room:
-            lines.append("")
-        if lines[-1]:
-            lines[-1] += " "
-        for letter in word:
-            if _width(lines[-1] + letter) > max(room, TITLE_WIDTH):
-                lines.append("")
-            lines[-1] += letter
-    return "\n".join(lines)
-
-
-def _narrowed(line: Line, rooms: Sequence[float]) -> Line:
-    cells = [
-        cell if cell.is_number else cell._replace(text=_wrapped(cell.text, room))
-        for cell, room in zip(line.cells, rooms, strict=True)
-    ]
-    return Line(_wrapped(line.title, TITLE_WIDTH), cells)
-
-
-def _all_lines(grid: Grid) -> list[Line]:
+def _lines(grid: Grid) -> list[Line]:
     return [*grid.head, *(line for band in grid.bands for line in band.lines)]
 
 
 def _widths(grid: Grid) -> list[float]:
     """Of the titles, and then of each column."""
-    lines = ([Cell(line.title), *line.cells] for line in _all_lines(grid))
-    return [max(map(_cell_width, column)) for column in zip(*lines, strict=True)]
+    cells = ([Cell(line.title), *line.cells] for line in _lines(grid))
+    return [max(map(_width, column)) + 1 for column in zip(*cells, strict=True)]
 
 
-def _with_words_wrapped(grid: Grid, tight: bool) -> Grid:
-    """If `tight`, a column's head is broken to the width of its numbers."""
-    rooms = [TITLE_WIDTH] * len(grid.head[0].cells)
-    if tight and grid.bands:
-        rooms = [min(TITLE_WIDTH, width) for width in _widths(grid._replace(head=()))[1:]]
+def _height(grid: Grid) -> float:
+    texts = ([line.title, *(cell.text for cell in line.cells)] for line in _lines(grid))
+    headings = sum(len(band.heading.splitlines()) + 0.5 for band in grid.bands)
+    return headings + sum(1 + max(text.count("\n") for text in line) for line in texts)
+
+
+def _with_words_wrapped(grid: Grid, room: int) -> Grid:
+    """Break at spaces, and inside a word only if it is longer than any title may be."""
+
+    def wrapped(text: str, room: int) -> str:
+        room = min(max([room, *map(len, text.split())]), _LONGEST_TITLE)
+        return textwrap.fill(text, room, break_on_hyphens=False)
+
+    def narrowed(line: Line) -> Line:
+        cells = [c if c.is_number else c._replace(text=wrapped(c.text, room)) for c in line.cells]
+        return Line(wrapped(line.title, _LONGEST_TITLE), cells)
+
     bands = [
-        band._replace(lines=[_narrowed(line, rooms) for line in band.lines]) for band in grid.bands
+        Band(band.values, textwrap.fill(band.heading, 45), list(map(narrowed, band.lines)))
+        for band in grid.bands
     ]
-    return grid._replace(head=[_narrowed(line, rooms) for line in grid.head], bands=bands)
-
-
-def _height(lines: Sequence[Line]) -> int:
-    texts = ([line.title, *(cell.text for cell in line.cells)] for line in lines)
-    return sum(1 + max(text.count("\n") for text in line) for line in texts)
-
-
-def _band_height(band: Band) -> float:
-    """With its heading and the space above it."""
-    return _height(band.lines) + len(band.heading.splitlines()) + 0.5
-
-
-def _grid_height(grid: Grid) -> float:
-    return _height(grid.head) + sum(map(_band_height, grid.bands))
-
-
-def _gap(widths: Sequence[float], size: Size) -> float:
-    return (size.width - sum(widths)) / (len(widths) - 1)
+    return grid._replace(head=list(map(narrowed, grid.head)), bands=bands)
 
 
 def _columns(grid: Grid, chosen: slice) -> Grid:
@@ -136,58 +70,40 @@ def _columns(grid: Grid, chosen: slice) -> Grid:
     return grid._replace(head=cut(grid.head) or [Line("", grid.head[0].cells[chosen])], bands=bands)
 
 
-def _narrow_pieces(grid: Grid, size: Size) -> list[Grid]:
+def _narrow_pieces(grid: Grid) -> list[Grid]:
     """As few pieces as fit the width, with about as many columns each."""
+    widths = _widths(loose := _with_words_wrapped(grid, _LONGEST_TITLE))
+    if sum(widths) + len(widths) <= _PAGE_WIDTH:
+        return [loose]
+    grid = _with_words_wrapped(grid, 8)
     titles, *widths = _widths(grid)
     for count in range(1, len(widths) + 1):
         step = -(-len(widths) // count)
         slices = [slice(start, start + step) for start in range(0, len(widths), step)]
-        if all(_gap([titles, *widths[some]], size) >= _LEAST_GAP for some in slices):
+        if all(titles + sum(widths[some]) <= _PAGE_WIDTH for some in slices):
             break
     return [_columns(grid, some) for some in slices]
 
 
-def _short_bands(band: Band, room: float) -> Iterator[Band]:
-    """Cut a band that is taller than a page, never between an estimate and its standard error."""
-    lines = band.lines
-    start, tops = 0, [0, *accumulate(_height([line]) for line in lines)]
-    for i, line in enumerate(lines):
-        if line.title and i > start and tops[-1] > room and tops[i] - tops[start] > room - 6:
-            yield band._replace(lines=lines[start:i])
-            start = i
-    yield band._replace(lines=lines[start:])
-
-
-def _short_pieces(grid: Grid, size: Size) -> Iterator[Grid]:
-    room = size.lines - _height(grid.head)
+def _short_pieces(grid: Grid) -> Iterator[Grid]:
+    """Cut between bands, and inside a very tall one, but never above a standard error."""
     held: list[Band] = []
-    for band in (part for whole in grid.bands for part in _short_bands(whole, room - 2)):
-        if held and sum(map(_band_height, [*held, band])) > room:
-            yield grid._replace(bands=held)
-            held = []
-        held.append(band)
+    for band in grid.bands:
+        starts = [i for i, line in enumerate(band.lines) if line.title or not i]
+        pages = _height(grid._replace(bands=[band])) / (_PAGE_HEIGHT - 6)
+        cuts = starts[:: max(1, int(len(starts) / pages))]
+        for start, stop in zip(cuts, [*cuts[1:], None], strict=True):
+            part = band._replace(lines=band.lines[start:stop])
+            if held and _height(grid._replace(bands=[*held, part])) > _PAGE_HEIGHT:
+                yield grid._replace(bands=held)
+                held = []
+            held.append(part)
     yield grid._replace(bands=held)
 
 
-def fitted(grid: Grid) -> Fitted:
-    """The largest type in which a table and its footnotes fit a page, or else its pieces."""
-    room = _SIZES[0].width - 3  # A heading is in italics, and may be wider than its table.
-    headed = [band._replace(heading=_wrapped(band.heading, room)) for band in grid.bands]
-    grid = grid._replace(bands=headed)
-    loose, tight = _with_words_wrapped(grid, tight=False), _with_words_wrapped(grid, tight=True)
-    below = _width(" ".join(grid.footnotes)) / _SIZES[-1].width + 1
-    for size in _SIZES:
-        for wrapped in (loose, tight):
-            gap = _gap(_widths(wrapped), size)
-            height = _grid_height(wrapped) + below
-            if gap >= (_MOST_GAP if wrapped is loose else _LEAST_GAP) and height <= size.lines:
-                return Fitted(size, min(gap, _MOST_GAP), [wrapped], one_page=True)
-    size = _SIZES[-1]
-    narrow = _narrow_pieces(tight, size)
-    gap = min(_MOST_GAP, *(_gap(_widths(wrapped), size) for wrapped in narrow))
-    pieces = [piece for wrapped in narrow for piece in _short_pieces(wrapped, size)]
-    height = sum(_grid_height(piece) + 2 for piece in pieces) + below
-    return Fitted(size, max(gap, 0), pieces, height <= size.lines)
+def _pages(pieces: Sequence[Grid]) -> float:
+    footnotes = len(" ".join(pieces[0].footnotes)) / _PAGE_WIDTH
+    return (sum(_height(piece) + 1 for piece in pieces) + footnotes) / _PAGE_HEIGHT
 
 
 _GREEK = (
@@ -314,11 +230,14 @@ def latex_of(grids: Sequence[Grid]) -> str:
 
     Of some layouts of one table, it takes the first that needs the fewest pieces.
     """
-    size, gap, pieces, one_page = min(
-        map(fitted, grids), key=lambda fit: (not fit.one_page, len(fit.pieces))
-    )
-    lines = [] if one_page else [_TOO_TALL]
-    lines += [rf"\begingroup{size.command}\setlength{{\tabcolsep}}{{{floor(50 * gap) / 100}em}}"]
+    layouts = [[p for narrow in _narrow_pieces(g) for p in _short_pieces(narrow)] for g in grids]
+    pieces = min(layouts, key=lambda pieces: (_pages(pieces) > 1, len(pieces)))
+    spare = min((_PAGE_WIDTH - sum(widths)) / len(widths) for widths in map(_widths, pieces))
+    one_page, start = _pages(pieces) <= 1, r"\begingroup"
+    if len(pieces) > 1 or _LARGER * max(_pages(pieces), sum(_widths(pieces[0])) / _PAGE_WIDTH) > 1:
+        half_gap = min(1 + max(spare, 0), 2.4) / 4  # A digit is half an em.
+        start += rf"\footnotesize\setlength{{\tabcolsep}}{{{half_gap:.2f}em}}"
+    lines = [start] if one_page else [_TOO_TALL, start]
     for i, piece in enumerate(pieces):
         lines += [] if one_page else [_PAGE_BREAK]
         lines += [rf"\par\{'big' if i else 'small'}skip\noindent", *_tabular(piece)]

@@ -12,7 +12,6 @@ from .._options.model import RESIDUAL
 from .._options.style import CONFIDENCE
 from . import words
 from .forms import NOTES_COLUMN, Column, Form, Row, Section, Shown
-from .moments import Moments, moments_of
 from .words import Labels
 
 _MOST_SLOPES = 20
@@ -164,10 +163,6 @@ class LevelForm(Form):
         columns: dict[str, Any] = {**dict.fromkeys(kept, ()), "check_mu2_se": ran}
         return whole._replace(facts=facts, columns=columns)
 
-    def result(self, section: Section) -> Moments:
-        """See `Form`."""
-        return moments_of(section)
-
     def heading(self, section: Section) -> list[str]:
         """The rows that were used, and how."""
         facts, (title,) = section.facts, super().heading(section)
@@ -253,16 +248,6 @@ class LevelForm(Form):
             if (lags := section.facts.get("serial_lags"))
             else "none",
         }
-
-    def record(self, section: Section) -> dict[str, Any]:
-        """`Moments.to_dict`, after the by-values."""
-        return {"by": section.described()["by"]} | moments_of(section).to_dict()
-
-    def document(self, records: list[dict[str, Any]]) -> Any:
-        """A single sample stands alone."""
-        if len(records) > 1 or records[0]["by"]:
-            return records
-        return {key: value for key, value in records[0].items() if key != "by"}
 
 
 LEVELS = LevelForm()

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from math import nan
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from .._base.arrays import Floats
 from .._base.errors import InputError
 from .._base.notes import Note
 from .._data.labels import plain
@@ -18,15 +19,11 @@ from .._inference.intervals import interval
 from .._inference.statistics import EVERY_STATISTIC, FIRST_NINE
 from .._options.checks import check_choice
 from .._options.style import ALIASES, CONFIDENCE
+from .exports import Exports
 from .forms import Row, Section
+from .level_form import LEVELS
 from .records import Check, Comparable, Comparison, Difference, Frozen, Level, WaldTest, needs_se
-from .results import Exports, Results
 from .words import strict
-
-if TYPE_CHECKING:
-    import pyarrow as pa
-
-    from .._base.arrays import Floats
 
 _LEVEL_COUNTS = ("count", "size_min", "size_max", "count_used")
 _SAMPLE_COUNTS = ("n_obs", "n_dropped", "n_filtered")
@@ -183,10 +180,6 @@ class Moments(Comparable, Exports):
                 level_values[f"{name}_low"], level_values[f"{name}_high"] = level.interval(name)
         return dict(strict(values))
 
-    def to_arrow(self) -> pa.Table:
-        """The tidy table, with a row for each level."""
-        return Results._of(self._sections()).to_arrow()
-
     def _sections(self) -> list[Section]:
         return [section_of(self)]
 
@@ -300,8 +293,6 @@ def _row_of(level: Level, withheld: bool) -> Row:
 
 def section_of(result: Moments) -> Section:
     """The inverse of `moments_of`, for all that is shown. The result may be an old pickle."""
-    from .level_form import LEVELS
-
     rows = [_row_of(level, result._is_withheld) for level in result.levels]
     facts = {
         name: None if result._is_withheld else getattr(result, name) for name in _SAMPLE_COUNTS

@@ -1,27 +1,24 @@
-"""Results as a matplotlib figure. It is not registered with pyplot, so no state changes."""
+"""The usual plot: a dot and an interval for each estimate."""
 
-import io
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import pairwise
 from math import inf, isfinite, isnan, nan
 from typing import Any, NamedTuple, get_args
 
-from .._base.errors import InputError, require
+from .._base.errors import InputError
 from .._inference.intervals import normal_quantile
 from .._inference.statistics import STATISTICS
 from .._options.checks import check_choice
 from .._options.style import PlotKind, Style
 from . import words
+from .density_plot import density_plot
 from .entries import Entry, Tables, all_lines, applies, entries_of
+from .figures import COLOURS, GREY, MARKERS, add_legend, figure_class, new_figure, plain_text
 from .forms import Column, Row
 from .grid import chosen_columns
 from .words import Labels
 
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # Okabe and Ito's.
-MARKERS = "osDvP"
-GREY = "0.4"
 _MOST_TICKS = 12
 _MOST_REACH = 3  # How far an interval may stretch the scale, in spans of the estimates.
 
@@ -45,29 +42,6 @@ class _Point(NamedTuple):
     impossible: bool = False
     unusable: bool = False
     lacks_interval: bool = False  # Although one was asked for. A bare dot would look precise.
-
-
-def figure_class() -> Any:
-    """matplotlib's Figure, or the error that says how to install it."""
-    return require("matplotlib.figure", "plot", "Plotting").Figure
-
-
-def _as_png(figure: Any) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png")
-    return buffer.getvalue()
-
-
-def new_figure(width: float, height: float) -> Any:
-    """An empty figure of that many inches."""
-    figure = figure_class()(figsize=(width, height), dpi=150, layout="constrained")
-    figure._repr_png_ = partial(_as_png, figure)  # Notebooks show it even without pyplot.
-    return figure
-
-
-def plain_text(label: str) -> str:
-    """A label that matplotlib will not read as mathematics."""
-    return label.replace("$", r"\$")
 
 
 def _point(x: float, row: Row, column: Column, confidence: float) -> _Point:
@@ -217,20 +191,6 @@ def _draw_outcome(
     return signs
 
 
-def add_legend(figure: Any, styles: Sequence[tuple[str, Mapping[str, Any]]]) -> None:
-    """Put a legend under the panels, from each name and the style of its line."""
-    from matplotlib.lines import Line2D
-
-    handles = [Line2D([], [], **style) for _, style in styles]
-    widths, room = [len(name) + 8 for name, _ in styles], int(12 * figure.get_figwidth())
-    lines = 1 if sum(widths) <= room else -(-len(styles) // max(room // max(widths), 1))
-    layout = {"loc": "outside lower center", "ncols": -(-len(styles) // lines), "frameon": False}
-    legend = figure.legend(handles, [""] * len(styles), **layout)
-    for text, (name, _) in zip(legend.get_texts(), styles, strict=True):
-        # Given at once, older matplotlib drops a name that starts with _.
-        text.set_text(plain_text(name))
-
-
 def _over_time(entries: Sequence[Entry]) -> list[Entry]:
     """One entry for each time, which has a line for each level of each by-group."""
     by_time: dict[tuple[str, str], Entry] = {}
@@ -308,8 +268,6 @@ def plot(
     entries = entries_of(tables, labels)
     form = entries[0].section.form
     if kind == "density":
-        from .density_plot import density_plot
-
         figure = density_plot(entries)
     elif style.statistics:
         columns = chosen_columns(entries, Style(style.statistics), [])
@@ -317,7 +275,7 @@ def plot(
             entries, confidence, labels, [c for c in columns if c.name in style.statistics]
         )
     else:
-        figure = form.plot(entries, confidence, labels)
+        figure = form.plot(entries, confidence, labels) or dot_plot(entries, confidence, labels)
     if check_labels:
         labels.check_all_used(form.declared)
     return figure

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from math import isnan, nan
-from typing import Any, NamedTuple, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar, get_args
 
 from .._base.errors import InputError
 from .._base.notes import Note as Note  # Older pickles look for it here.
@@ -168,10 +168,18 @@ class Level(Comparable):
     _later: tuple[tuple[str, float], ...] = field(default=(), repr=False)  # Beyond the first nine.
     _is_weak: bool = field(default=False, repr=False)  # Whether it has a `weak_variance` note.
 
-    def __getattr__(self, name: str) -> float:
+    def _statistic(self, name: str) -> float:
         if name not in EVERY_STATISTIC or EVERY_STATISTIC[name].of_sample:
             raise AttributeError(f"'Level' object has no attribute {name!r}")
         return dict(self._later).get(name, nan)
+
+    if TYPE_CHECKING:  # With `__getattr__` in sight, a type checker would accept any name.
+        icc_agreement: ClassVar[float]
+        icc_consistency: ClassVar[float]
+        icc_agreement_mean: ClassVar[float]
+        icc_consistency_mean: ClassVar[float]
+    else:
+        __getattr__ = _statistic
 
     @property
     def variance(self) -> float:
@@ -181,12 +189,12 @@ class Level(Comparable):
     @property
     def icc(self) -> float:
         """The correlation of two rows of one unit: its variance share, and those around it."""
-        return self.__getattr__("icc")
+        return self._statistic("icc")
 
     @property
     def reliability(self) -> float:
         """The level's variance, over the average variance of a unit's mean about its parent's."""
-        return self.__getattr__("reliability")
+        return self._statistic("reliability")
 
     def distribution(self) -> Any:
         """The member of Johnson's family with mean 0 and this variance, skewness and kurtosis.

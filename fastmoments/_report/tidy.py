@@ -21,7 +21,7 @@ from .._data.labels import plain
 from .._inference.intervals import intervals
 from .._options.style import CONFIDENCE
 from .forms import Column, Form, Section
-from .results import Coded, Results, Vector, part_of
+from .vectors import Coded, Vector, Vectors, part_of
 
 _METADATA = b"fastmoments"
 _BETWEEN = "; "  # Names in one cell.
@@ -85,12 +85,12 @@ def _array(vector: Vector, column: Column, length: int) -> pa.Array:
         return pa.array((numbers + 0.5).astype(np.int64), mask=np.isnan(numbers))
 
 
-def _notes(results: Results, start: int, stop: int) -> pa.Array:
+def _notes(results: Vectors, start: int, stop: int) -> pa.Array:
     """For the lines of some samples: their notes, each as "code: message" on a line of text."""
-    first, last = results._bounds[[start, stop]].tolist()
-    owners = np.repeat(np.arange(start, stop), np.diff(results._bounds[start : stop + 1]))
+    first, last = results.bounds[[start, stop]].tolist()
+    owners = np.repeat(np.arange(start, stop), np.diff(results.bounds[start : stop + 1]))
     levels = np.array(
-        part_of(results._keys["level"], first, last) if results._form.by_level else [], object
+        part_of(results.keys["level"], first, last) if results.form.by_level else [], object
     )
     named, texts = set(levels), np.full(last - first, "", object)
 
@@ -107,7 +107,7 @@ def _notes(results: Results, start: int, stop: int) -> pa.Array:
         """A note on no line's level goes on every line."""
         return levels == level if level in named else True
 
-    for remark in results._remarks:
+    for remark in results.remarks:
         applies, notes = np.asarray(remark.applies)[owners], remark.notes
         if isinstance(notes, NoteOnEach):
             lines = np.flatnonzero(applies & at(notes.level))
@@ -116,7 +116,7 @@ def _notes(results: Results, start: int, stop: int) -> pa.Array:
             for note in notes:
                 add(np.flatnonzero(applies & at(note.level)), f"{note.code}: {note.message}")
         else:
-            bounds = (results._bounds[start : stop + 1] - first).tolist()
+            bounds = (results.bounds[start : stop + 1] - first).tolist()
             for sample in np.unique(owners[applies]).tolist():
                 for note in notes(sample):
                     for line in range(bounds[sample - start], bounds[sample - start + 1]):
@@ -135,48 +135,48 @@ def _intervals(form: Form, table: Mapping[str, Any]) -> Iterator[tuple[str, pa.A
             yield from ((f"{name}_low", from_numpy(low)), (f"{name}_high", from_numpy(high)))
 
 
-def _declared(results: Results, columns: Sequence[Column], owners: Ints) -> dict[str, Any]:
+def _declared(results: Vectors, columns: Sequence[Column], owners: Ints) -> dict[str, Any]:
     """Those of some columns that the results have."""
     arrays = {}
     for column in columns:
         if column.name == "notes":
-            starts = range(0, len(results), _TILE)
-            chunks = [_notes(results, i, min(i + _TILE, len(results))) for i in starts]
+            starts = range(0, results.size, _TILE)
+            chunks = [_notes(results, i, min(i + _TILE, results.size)) for i in starts]
             arrays["notes"] = pa.chunked_array(chunks, pa.string())
-        elif column.name in results._columns:
-            arrays[column.name] = _array(results._columns[column.name], column, len(owners))
-        elif column.name in results._facts and part_of(results._facts[column.name], 0, 1) != [()]:
-            facts = _array(results._facts[column.name], column, len(results))
+        elif column.name in results.columns:
+            arrays[column.name] = _array(results.columns[column.name], column, len(owners))
+        elif column.name in results.facts and part_of(results.facts[column.name], 0, 1) != [()]:
+            facts = _array(results.facts[column.name], column, results.size)
             arrays[column.name] = take(facts, owners)
     return arrays
 
 
-def tidy_table(results: Results) -> pa.Table:
+def tidy_table(results: Vectors) -> pa.Table:
     """The `by` columns, the outcome, the keys and the form's columns; last, labels and bases."""
-    form, text = results._form, Column("", kind="text")
-    owners = np.repeat(np.arange(len(results)), np.diff(results._bounds))
-    first = {"y": take(_array(results._y, text, len(results)), owners)} if form.lists_notes else {}
-    first |= {name: _array(keys, text, len(owners)) for name, keys in results._keys.items()}
+    form, text = results.form, Column("", kind="text")
+    owners = np.repeat(np.arange(results.size), np.diff(results.bounds))
+    first = {"y": take(_array(results.y, text, results.size), owners)} if form.lists_notes else {}
+    first |= {name: _array(keys, text, len(owners)) for name, keys in results.keys.items()}
     first |= _declared(results, form.columns, owners)
-    by = dict(zip(results._by, free_names(list(results._by), first, "by_"), strict=True))
+    by = dict(zip(results.by, free_names(list(results.by), first, "by_"), strict=True))
 
     later = _declared(results, form.later_columns, owners)
-    for name, labels in results._by_labels.items():
-        later[f"{by[name]}_label"] = take(_array(labels, text, len(results)), owners)
-    for name, values in results._base.items():
+    for name, labels in results.by_labels.items():
+        later[f"{by[name]}_label"] = take(_array(labels, text, results.size), owners)
+    for name, values in results.base.items():
         later[f"{by[name]}_base"] = take(_by_values(values), owners)
-    for name, labels in results._base_labels.items():
-        later[f"{by[name]}_base_label"] = take(_array(labels, text, len(results)), owners)
+    for name, labels in results.base_labels.items():
+        later[f"{by[name]}_base_label"] = take(_array(labels, text, results.size), owners)
     later |= _declared(results, form.last_columns, owners)
     later |= _intervals(form, first | later)
 
-    columns = {by[name]: take(_by_values(values), owners) for name, values in results._by.items()}
+    columns = {by[name]: take(_by_values(values), owners) for name, values in results.by.items()}
     columns |= first | {
-        _giving_way(name, [*by.values(), *results._keys]): array for name, array in later.items()
+        _giving_way(name, [*by.values(), *results.keys]): array for name, array in later.items()
     }
     if form.by_level:
         return pa.table(columns)
-    sections = [results._section(sample, with_lines=False) for sample in range(len(results))]
+    sections = [results.section(sample, with_lines=False) for sample in range(results.size)]
     metadata = {
         "kind": form.name,
         "levels": sections[0].facts["levels"],

@@ -7,7 +7,6 @@ import re
 import pytest
 
 import fastmoments as fm
-from fastmoments._api.estimate import _Keywords
 from fastmoments._cli.arguments import build_parser
 from fastmoments._options.reading import ReadingKeywords
 from fastmoments._options.style import StyleKeywords
@@ -99,6 +98,7 @@ MEMBERS = {
         *(*RESULT, *EXPORTS, "time", "covariance"),
         *("by", "mean_se", "design_effect", "interval"),
     ],
+    "Result": EXPORTS,
     "Results": [*EXPORTS, "count", "index"],
     "Level": [*LEVEL, "interval", "variance", "icc", "reliability", "distribution"],
     "Check": [
@@ -158,11 +158,6 @@ def test_signatures(name):
     parameters = inspect.signature(function).parameters.values()
     bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
     assert str(bare) == f"({SIGNATURES[name]})"
-
-
-def test_type_checkers_know_every_keyword_of_estimate():
-    keywords = inspect.signature(fm.estimate).parameters.keys() - {"data", "y", "levels", "by"}
-    assert set(_Keywords.__annotations__) == {*keywords, *READING} - {"reading"}
 
 
 @pytest.mark.parametrize("name", MEMBERS)

@@ -5,6 +5,7 @@ from typing import Any
 
 from ..._report import words
 from ..._report.forms import Column, Form, Section, Shown
+from ..._report.plots import dot_plot
 from ..._report.words import Labels
 
 _COVARIANCE = Column("covariance", "covariance", dimension=2, shown=True)
@@ -54,7 +55,7 @@ class CorrelationForm(Form):
 
     def plot(self, *arguments: Any) -> Any:
         """The usual dots, with room for names that hold two outcomes and a level."""
-        figure = super().plot(*arguments)
+        figure = dot_plot(*arguments)
         figure.set_size_inches(9.6, 1.0 + figure.get_figheight())
         return figure
 

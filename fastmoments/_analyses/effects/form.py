@@ -11,8 +11,8 @@ from ..._base.errors import InputError
 from ..._inference.intervals import normal_quantile
 from ..._report import words
 from ..._report.entries import Entry
+from ..._report.figures import COLOURS, GREY, new_figure, plain_text
 from ..._report.forms import Column, Form, Section
-from ..._report.plots import COLOURS, GREY, new_figure, plain_text
 from ..._report.words import Labels
 
 _SHRUNKEN, _RAW = COLOURS[:2]

@@ -8,8 +8,8 @@ import numpy as np
 from ..._base.arrays import Floats
 from ..._inference.intervals import normal_quantile
 from ..._report.entries import Entry
+from ..._report.figures import COLOURS, GREY, MARKERS, add_legend, new_figure, plain_text
 from ..._report.forms import NOTES_COLUMN, Column, Form, Section
-from ..._report.plots import COLOURS, GREY, MARKERS, add_legend, new_figure, plain_text
 from ..._report.words import Labels
 from .census import USABLE_PAIRS
 

@@ -1,0 +1,74 @@
+"""What every result can be turned into."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+import pyarrow as pa
+
+from .._base.errors import require
+from .._options.checks import Names
+from .._options.style import CONFIDENCE, PlotKind, Style, StyleKeywords
+from .forms import Section
+from .vectors import Vectors
+
+
+class Exports(ABC):
+    """The ways out of any result. Each format is imported when it is asked for."""
+
+    @abstractmethod
+    def _sections(self) -> list[Section]: ...
+
+    def _as_vectors(self) -> Vectors:
+        return Vectors.of(self._sections())
+
+    def to_arrow(self) -> pa.Table:
+        """The tidy table, with a row for each level, or other line, of each result."""
+        from .tidy import tidy_table
+
+        return tidy_table(self._as_vectors())
+
+    def to_pandas(self) -> Any:
+        """`to_arrow`, as a pandas DataFrame."""
+        require("pandas", "pandas", "to_pandas")
+        return self.to_arrow().to_pandas()
+
+    def to_markdown(self, **style: Unpack[StyleKeywords]) -> str:
+        """A table for a report. The keywords are those of `format_table`."""
+        from .formats import formatted
+
+        return formatted({None: self._sections()}, "markdown", Style.of(style))
+
+    def to_latex(self, **style: Unpack[StyleKeywords]) -> str:
+        """A booktabs table for a paper. The keywords are those of `format_table`."""
+        from .formats import formatted
+
+        return formatted({None: self._sections()}, "latex", Style.of(style))
+
+    def plot(
+        self,
+        *,
+        confidence: float = CONFIDENCE,
+        labels: Mapping[str, str] | None = None,
+        statistics: Names | None = None,
+        kind: PlotKind = "estimates",
+    ) -> Any:
+        """A matplotlib Figure. The keywords are those of `plot_table`."""
+        from .plots import plot
+
+        style = Style.of({"labels": labels, "statistics": statistics})
+        return plot({None: self._sections()}, confidence, style, kind)
+
+    def _shown(self) -> tuple[list[Section], int]:
+        """The sections to print, and how many more there are."""
+        return self._sections(), 0
+
+    def __repr__(self) -> str:
+        from .text import at_a_glance, text
+
+        return text(at_a_glance(*self._shown()))
+
+    def _repr_html_(self) -> str:
+        from .text import at_a_glance, html
+
+        return html(at_a_glance(*self._shown()))
