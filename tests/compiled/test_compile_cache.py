@@ -49,6 +49,17 @@ def test_a_filled_cache_works_read_only(entry, monkeypatch, tmp_path):
     assert (caching.cache_folder(), list(tmp_path.rglob("*.nbc"))) == (None, [entry])
 
 
+def test_a_patch_release_of_python_keeps_the_cache(entry, monkeypatch):
+    def patched(x):  # The same source may become other bytecode.
+        return x + x
+
+    monkeypatch.setattr(sys, "version", "3.99.99 (another build)")
+    monkeypatch.setattr(doubled, "__code__", patched.__code__)
+    assert comes_from_the_cache()
+    monkeypatch.setattr(sys.implementation, "cache_tag", "cpython-399")
+    assert not comes_from_the_cache()
+
+
 @pytest.mark.parametrize("damage", ["empty", "cut", "flipped"])
 def test_a_damaged_file_is_compiled_again_and_replaced(entry, damage):
     content = bytearray(entry.read_bytes())

@@ -83,7 +83,9 @@ def assemble(
         position = result.position
         if position in fixed or result.factor != 1.0:
             position = -1 - i  # A step of its own, which copies.
-            steps[position] = Instruction("scale", (result.position,), (result.factor, 0.0))
+            steps[position] = Instruction(
+                "fused", (result.position, ONE, ONE), (result.factor, 0.0)
+            )
         fixed[position] = width + i
     first_free = width + whole_lanes(len(results))
     register = _allocate(steps, fixed, first_free)

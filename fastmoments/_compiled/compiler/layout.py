@@ -8,7 +8,7 @@ from math import prod
 
 from ..kernels import merging
 from ..kernels.lanes import whole_lanes
-from .members import COUNT_COLUMN, LEAD, MEAN, ORIGIN_COLUMN, Members, SumColumn, value_of
+from .members import COUNT_COLUMN, MEAN, ORIGIN_COLUMN, Members, SumColumn, value_of
 from .polynomials import Monomial, times
 from .tracing import Number
 
@@ -49,13 +49,13 @@ class Layout:
         plain = [c for c in wanted if c.kind == "sum" and c not in placed.values()]
         placed.update(enumerate(plain, first_plain))
         maxima = [column for column in wanted if column.kind == "maximum"]
-        if LEAD in members.slots:
+        if merging.LEAD in members.slots:
             maxima.append(SumColumn("maximum", members.guide))
         self.width = whole_lanes(first_plain + len(plain) + len(maxima))
         placed.update(enumerate(maxima, self.width - len(maxima)))
 
         self.columns = [placed.get(at) for at in range(self.width)]
-        self.shape = (self.slots, len(highest), len(maxima))
+        self.shape = merging.Shape(self.slots, len(highest), len(maxima))
         # Where each slot's columns lie, once the slots are set end to end.
         self.inputs: dict[Hashable, int] = {
             (slot, column): slot * self.width + at

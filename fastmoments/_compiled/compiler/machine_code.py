@@ -4,14 +4,17 @@ They run once for every cell, where the interpreter would cost ten times as much
 short, so LLVM (which comes with Numba) compiles them in tens of milliseconds. Kernels call
 them by their addresses, as
 
-    loop(cells, count, weights, settings, origin, row)
+    loop(rows, count, weights, settings, origin, out)
+
+If a loop cannot be made, its caller uses the interpreter.
 """
 
+import warnings
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import partial, wraps
 from math import nan
-from typing import Any
+from typing import Any, NamedTuple, ParamSpec
 
 import numba
 from llvmlite import binding, ir
@@ -21,23 +24,54 @@ from ..kernels.cell_sums import COUNT
 from ..kernels.lanes import VECTOR, WIDTH
 from ..kernels.parents import LOOP_TYPE
 from .members import SumColumn
-from .tracing import Instruction, Number, Trace, names_in
+from .tracing import ONE, Instruction, Number, Trace
 
 # Settings that the loop supplies itself. A lane holds a cell if `CELLS_LEFT` is positive.
 ROW_ORIGIN, CELLS_LEFT, SAMPLING_WEIGHT = "row origin", "cells left", "sampling weight"
 
+_Arguments = ParamSpec("_Arguments")
 _DOUBLE, _INDEX, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+_failures: list[str] = []  # Only the first gets a warning.
 _FUSABLE = ("contract",)  # A product and a sum may round once. Nothing is reordered.
 
 
-class _Writer:
-    """Writes vector instructions, which read rows of some `width`."""
+class Loop(NamedTuple):
+    """A compiled loop. Its address holds for as long as its engine lives."""
 
-    def __init__(self, builder: Any, width: int) -> None:
-        self.builder, self.width = builder, width
+    engine: Any
+    address: int
+    settings: tuple[Hashable, ...]  # The names of those that it takes.
+
+
+class _Writer:
+    """Writes a loop over rows of some `width`, of which each lane takes one."""
+
+    def __init__(self, width: int) -> None:
+        self.function, self.width = ir.Function(ir.Module(), LOOP_TYPE, "loop"), width
+        self.rows, self.count, self.weights, self.settings, self.origin, self.out = (
+            self.function.args
+        )
+        self.entry, self.body, self.end = map(
+            self.function.append_basic_block, ("entry", "body", "end")
+        )
+        self.builder = builder = ir.IRBuilder(self.body)
         self.pick = partial(lanes.emit_pick, builder)
         self.repeated = partial(lanes.emit_repeat, builder)
         self.if_less = partial(lanes.emit_if_less, builder)
+        self.names: list[Hashable] = []  # Of the settings that are read.
+
+        self.at = self.carried(_INDEX(0))
+        self.next_at = builder.add(self.at, _INDEX(WIDTH))
+        self.at.add_incoming(self.next_at, self.body)
+        self.more = builder.icmp_signed("<", self.next_at, self.count)
+
+    def carried(self, first: Any) -> Any:
+        """A value that passes from one round to the next. The caller adds its later values."""
+        self.builder.position_at_start(self.body)
+        phi = self.builder.phi(first.type)
+        phi.add_incoming(first, self.entry)
+        self.builder.position_at_end(self.body)
+        return phi
 
     def constant(self, number: float) -> Any:
         return VECTOR([float(number)] * WIDTH)
@@ -49,17 +83,26 @@ class _Writer:
     def load(self, start: Any, offset: int, count: int) -> Any:
         return self.builder.load(self.place(start, offset, count), align=8)
 
-    def field(self, cells: Any, field: int) -> Any:
-        """One field of four cells. Fields load in twos, which spares the slowest shuffles."""
-        a, b, c, d = (self.load(cells, i * self.width + field // 2 * 2, 2) for i in range(WIDTH))
+    def field(self, at: Any, field: int) -> Any:
+        """One field of the rows from `at` on. Loading in twos spares the slowest shuffles."""
+        rows = self.builder.gep(self.rows, [self.builder.mul(at, _INDEX(self.width))])
+        a, b, c, d = (self.load(rows, i * self.width + field // 2 * 2, 2) for i in range(WIDTH))
         even, odd = self.pick(a, c, [0, 1, 2, 3]), self.pick(b, d, [0, 1, 2, 3])
         return self.pick(even, odd, [lane + field % 2 for lane in (0, 4, 2, 6)])
 
-    def cells_from(self, cells: Any, at: Any) -> Any:
-        return self.builder.gep(cells, [self.builder.mul(at, _INDEX(self.width))])
-
-    def inverse_counts(self, cells: Any, at: Any) -> Any:
-        return self.builder.fdiv(self.constant(1), self.field(self.cells_from(cells, at), COUNT))
+    def setting(self, name: Hashable) -> Any:
+        builder = self.builder
+        if name == SAMPLING_WEIGHT:
+            return self.load(builder.gep(self.weights, [self.at]), 0, WIDTH)
+        if name == CELLS_LEFT:
+            left = self.repeated(builder.sitofp(builder.sub(self.count, self.at), _DOUBLE))
+            return builder.fsub(left, VECTOR([float(lane) for lane in range(WIDTH)]))
+        if name == ROW_ORIGIN:
+            return self.repeated(self.origin)
+        self.names.append(name)
+        return self.repeated(
+            builder.load(builder.gep(self.settings, [_INDEX(len(self.names) - 1)]))
+        )
 
     def add(self, a: Any, b: Any) -> Any:
         return self.builder.fadd(a, b, flags=_FUSABLE)
@@ -90,139 +133,30 @@ class _Writer:
             a = self.larger(a, self.pick(a, a, swap))
         return lanes.emit_first_lane(self.builder, a)
 
+    def values(self, trace: Trace, outputs: Sequence[Number], known: dict[int, Any]) -> list[Any]:
+        """Write the steps that lead to some outputs, but for those that are `known`."""
+        values = {ONE: self.constant(1), **known}
+        for position, step in trace.steps_for(outputs).items():
+            if position in values:
+                continue
+            if step.operation == "read":
+                assert isinstance(step.name, int)
+                values[position] = self.field(self.at, step.name)
+            elif step.operation == "setting":
+                values[position] = self.setting(step.name)
+            else:
+                values[position] = self.operation(step, values)
+        return [self.scaled(values[v.position], v.factor) for v in map(trace.value, outputs)]
 
-def _empty_loop() -> tuple[Any, Any, Any, Any]:
-    """A function in a module of its own, and its blocks: the entry, the body and the end."""
-    function = ir.Function(ir.Module(), LOOP_TYPE, "loop")
-    entry, body, end = (function.append_basic_block(name) for name in ("entry", "body", "end"))
-    return function, entry, body, end
-
-
-def _summing_module(
-    trace: Trace,
-    row: Sequence[Number],
-    columns: Sequence[SumColumn | None],
-    names: Sequence[Hashable],
-    width: int,
-) -> Any:
-    function, entry, body, end = _empty_loop()
-    cells, count, weights, settings, origin, out = function.args
-    builder = ir.IRBuilder(entry)
-    write = _Writer(builder, width)
-    zero = write.constant(0)
-
-    given: dict[Hashable, Any] = {ROW_ORIGIN: write.repeated(origin)}
-    for i, name in enumerate(names):
-        given[name] = write.repeated(builder.load(builder.gep(settings, [_INDEX(i)])))
-    all_left = write.repeated(builder.sitofp(count, _DOUBLE))
-    left_at_first = builder.fsub(all_left, VECTOR([float(lane) for lane in range(WIDTH)]))
-    first_inverses = write.inverse_counts(cells, _INDEX(0))
-    builder.branch(body)
-
-    # What is carried from one round to the next: the position, one over the counts (most else
-    # waits for that slow division, so it starts a round early), and each distinct running total.
-    builder.position_at_end(body)
-    at, left, inverses = builder.phi(_INDEX), builder.phi(VECTOR), builder.phi(VECTOR)
-    entries = [trace.value(number) for number in row]
-    keys = [
-        (column.kind, entry.position, entry.factor) if column and column.kind != "origin" else None
-        for column, entry in zip(columns, entries, strict=True)
-    ]
-    carried = {key: builder.phi(VECTOR) for key in dict.fromkeys(keys) if key}
-
-    next_at, next_left = builder.add(at, _INDEX(WIDTH)), builder.fsub(left, write.constant(WIDTH))
-    more = builder.icmp_signed("<", next_at, count)
-    next_inverses = write.inverse_counts(cells, builder.select(more, next_at, at))
-
-    given[CELLS_LEFT] = left
-    four_cells = write.cells_from(cells, at)
-    inverse_count = trace.value(1.0 / trace.read(COUNT)).position
-    values: dict[int, Any] = {}
-    for position, step in trace.steps_for(row).items():
-        if step.operation == "one":
-            values[position] = write.constant(1)
-        elif position == inverse_count:
-            values[position] = inverses
-        elif step.operation == "read":
-            assert isinstance(step.name, int)
-            values[position] = write.field(four_cells, step.name)
-        elif step.name == SAMPLING_WEIGHT:
-            values[position] = write.load(builder.gep(weights, [at]), 0, WIDTH)
-        elif step.operation == "setting":
-            values[position] = given[step.name]
-        else:
-            values[position] = write.operation(step, values)
-    updated: dict[Any, Any] = {}
-    for (kind, position, factor), before in carried.items():
-        combine = write.add if kind == "sum" else write.larger
-        after = combine(before, write.scaled(values[position], factor))
-        updated[kind, position, factor] = after
-    rounds = [
-        (at, _INDEX(0), next_at),
-        (left, left_at_first, next_left),
-        (inverses, first_inverses, next_inverses),
-    ]
-    for phi, first, later in rounds + [(carried[key], zero, updated[key]) for key in carried]:
-        phi.add_incoming(first, entry)
-        phi.add_incoming(later, body)
-    builder.cbranch(more, body, end)
-
-    builder.position_at_end(end)
-    for first in range(0, len(keys), WIDTH):
-        sums = [updated[k] if k and k[0] == "sum" else zero for k in keys[first : first + WIDTH]]
-        totals = lanes.emit_totals(builder, *sums)
-        for lane, column in enumerate(columns[first : first + WIDTH]):
-            if column and column.kind == "origin":
-                totals = builder.insert_element(totals, origin, _LANE(lane))
-            elif column and column.kind == "maximum":
-                largest = write.largest(updated[keys[first + lane]])
-                totals = builder.insert_element(totals, largest, _LANE(lane))
-        builder.store(totals, write.place(out, first, WIDTH), align=8)
-    builder.ret_void()
-    return function.module
-
-
-def _mapping_module(
-    trace: Trace, outputs: Sequence[Number], names: Sequence[Hashable], width: int, stride: int
-) -> Any:
-    function, entry, body, end = _empty_loop()
-    rows, count, weights, settings, _, out = function.args
-    builder = ir.IRBuilder(entry)
-    write = _Writer(builder, width)
-    builder.branch(body)
-
-    builder.position_at_end(body)
-    at = builder.phi(_INDEX)
-    four_rows = write.cells_from(rows, at)
-    values: dict[int, Any] = {}
-    for position, step in trace.steps_for(outputs).items():
-        if step.operation == "one":
-            values[position] = write.constant(1)
-        elif step.operation == "read":
-            assert isinstance(step.name, int)
-            values[position] = write.field(four_rows, step.name)
-        elif step.name == SAMPLING_WEIGHT:
-            values[position] = write.load(builder.gep(weights, [at]), 0, WIDTH)
-        elif step.name == CELLS_LEFT:
-            left = write.repeated(builder.sitofp(builder.sub(count, at), _DOUBLE))
-            values[position] = builder.fsub(left, VECTOR([float(lane) for lane in range(WIDTH)]))
-        elif step.operation == "setting":
-            place = builder.gep(settings, [_INDEX(names.index(step.name))])
-            values[position] = write.repeated(builder.load(place))
-        else:
-            values[position] = write.operation(step, values)
-    first_output = builder.gep(out, [at])
-    for i, output in enumerate(map(trace.value, outputs)):
-        vector = write.scaled(values[output.position], output.factor)
-        builder.store(vector, write.place(first_output, i * stride, WIDTH), align=8)
-    next_at = builder.add(at, _INDEX(WIDTH))
-    at.add_incoming(_INDEX(0), entry)
-    at.add_incoming(next_at, body)
-    builder.cbranch(builder.icmp_signed("<", next_at, count), body, end)
-
-    builder.position_at_end(end)
-    builder.ret_void()
-    return function.module
+    def compiled(self) -> Loop:
+        self.builder.position_at_end(self.entry)
+        self.builder.branch(self.body)
+        self.builder.position_at_end(self.body)
+        self.builder.cbranch(self.more, self.body, self.end)
+        self.builder.position_at_end(self.end)
+        self.builder.ret_void()
+        engine = _compiled(str(self.function.module))
+        return Loop(engine, engine.get_function_address("loop"), tuple(self.names))
 
 
 def _cpu() -> tuple[str, str]:
@@ -254,27 +188,65 @@ def _compiled(code: str) -> Any:
     return engine
 
 
-class CellLoop:
-    """A compiled loop. Its address holds for as long as this object lives."""
+def _or_none(write: Callable[_Arguments, Loop]) -> Callable[_Arguments, Loop | None]:
+    @wraps(write)
+    def attempt(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> Loop | None:
+        try:
+            return write(*arguments, **keywords)
+        except Exception as error:
+            _failures.append(repr(error))
+        if len(_failures) == 1:
+            message = (
+                f"fastmoments could not generate machine code ({_failures[0]}), so it uses its "
+                "interpreter. The results are the same, but large data take longer."
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+        return None
 
-    def __init__(
-        self, trace: Trace, row: Sequence[Number], columns: Sequence[SumColumn | None], width: int
-    ) -> None:
-        supplied = (ROW_ORIGIN, CELLS_LEFT, SAMPLING_WEIGHT)
-        names = names_in(trace.steps_for(row), "setting")
-        self.settings = tuple(name for name in names if name not in supplied)
-        self._engine = _compiled(str(_summing_module(trace, row, columns, self.settings, width)))
-        self.address: int = self._engine.get_function_address("loop")
+    return attempt
 
 
-class MappingLoop:
-    """A compiled loop that writes output `j` of row `i` to `row[j * stride + i]`.
+@_or_none
+def summing_loop(
+    trace: Trace, row: Sequence[Number], columns: Sequence[SumColumn | None], width: int
+) -> Loop:
+    """A loop that totals each cell's `row` into `out`, each column according to its kind."""
+    write = _Writer(width)
+    builder, zero, one = write.builder, write.constant(0), write.constant(1)
+
+    # Most steps wait for one over the count. That division is slow, so it starts a round early.
+    builder.position_at_end(write.entry)
+    inverses = write.carried(builder.fdiv(one, write.field(_INDEX(0), COUNT)))
+    later = write.field(builder.select(write.more, write.next_at, write.at), COUNT)
+    inverses.add_incoming(builder.fdiv(one, later), write.body)
+
+    values = write.values(trace, row, {trace.value(1.0 / trace.read(COUNT)).position: inverses})
+    kinds, running = [column.kind if column else None for column in columns], [zero] * len(row)
+    for at, (kind, value) in enumerate(zip(kinds, values, strict=True)):
+        if kind in ("sum", "maximum"):
+            before = write.carried(zero)
+            running[at] = write.add(before, value) if kind == "sum" else write.larger(before, value)
+            before.add_incoming(running[at], write.body)
+
+    builder.position_at_end(write.end)
+    for first in range(0, len(row), WIDTH):
+        totals = lanes.emit_totals(builder, *running[first : first + WIDTH])
+        for lane, kind in enumerate(kinds[first : first + WIDTH]):
+            if kind in ("origin", "maximum"):
+                other = write.origin if kind == "origin" else write.largest(running[first + lane])
+                totals = builder.insert_element(totals, other, _LANE(lane))
+        builder.store(totals, write.place(write.out, first, WIDTH), align=8)
+    return write.compiled()
+
+
+@_or_none
+def mapping_loop(trace: Trace, outputs: Sequence[Number], width: int, stride: int) -> Loop:
+    """A loop that writes output `j` of row `i` to `out[j * stride + i]`.
 
     The trace reads the columns of rows of some `width`, by their numbers.
     """
-
-    def __init__(self, trace: Trace, outputs: Sequence[Number], width: int, stride: int) -> None:
-        names = names_in(trace.steps_for(outputs), "setting")
-        self.settings = tuple(name for name in names if name not in (CELLS_LEFT, SAMPLING_WEIGHT))
-        self._engine = _compiled(str(_mapping_module(trace, outputs, self.settings, width, stride)))
-        self.address: int = self._engine.get_function_address("loop")
+    write = _Writer(width)
+    first = write.builder.gep(write.out, [write.at])
+    for j, value in enumerate(write.values(trace, outputs, {})):
+        write.builder.store(value, write.place(first, j * stride, WIDTH), align=8)
+    return write.compiled()

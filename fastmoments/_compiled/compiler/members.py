@@ -15,10 +15,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from ..kernels.merging import LEAD, REST
 from .polynomials import Formula, Monomial, Polynomial, polynomial, symbol, times
 from .tracing import ONE, Number, Trace, Value, exceeds, maximum
 
-REST, LEAD = 0, 1  # The slots of a parent's sums.
 MEAN = "x"  # The symbol for a member's mean, less the origin of the sums.
 UNKNOWN = "?"  # Starts the symbols of the model's moments, which pass through totals.
 _TRACED = "#"  # Starts the symbol for a value in a member's trace, and its position follows.

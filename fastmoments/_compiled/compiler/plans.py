@@ -12,7 +12,7 @@ from ..kernels.cell_sums import FIELDS
 from ..kernels.lanes import whole_lanes
 from .bytecode import Program, assemble
 from .layout import Layout
-from .machine_code import CELLS_LEFT, ROW_ORIGIN, CellLoop
+from .machine_code import CELLS_LEFT, ROW_ORIGIN, Loop, summing_loop
 from .members import Unit
 from .tracing import Instruction, Number, Trace, Value, exceeds, names_in, only_if
 
@@ -30,12 +30,12 @@ def _row_of(unit: Unit, layout: Layout) -> list[Number]:
     return layout.row(origin, mean, exceeds(_presence(unit), 0.0), lambda value: value)
 
 
-def _cell_loop(cell: Unit, layout: Layout, width: int) -> CellLoop:
+def _cell_loop(cell: Unit, layout: Layout, width: int) -> Loop | None:
     origin = cell.trace.setting(ROW_ORIGIN)
     presence = only_if(cell.trace.setting(CELLS_LEFT), _presence(cell))
     mean = (cell.origin - origin) + cell.offset
     row = layout.row(origin, mean, exceeds(presence, 0.0), partial(only_if, presence))
-    return CellLoop(cell.trace, row, layout.columns, width)
+    return summing_loop(cell.trace, row, layout.columns, width)
 
 
 def _about_origin(unit: Unit, layout: Layout) -> list[Number]:
@@ -55,7 +55,8 @@ class Plan:
     layouts
         By level: of the sums over units of that level.
     cell_width, cell_loop
-        The number of fields in a cell, and the loop that sums over cells.
+        The number of fields in a cell, and the machine code that sums over cells. Without that,
+        `row_program` serves for cells too.
     """
 
     def __init__(self, sample: Unit, outputs: Mapping[str, Sequence[Number]]) -> None:

@@ -17,6 +17,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from importlib import import_module, resources
+from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any
 
@@ -30,14 +31,11 @@ _CHECK_BYTES = hashlib.sha256().digest_size
 
 @cache
 def _source_of(module: str) -> bytes:
-    """A digest of a module's file, and of those that it imports from this folder."""
+    """A digest of a module's file, and of those it imports from its own folder or from this one."""
     package, _, name = module.rpartition(".")
-    if not module.startswith("fastmoments."):
-        return b""
     source = resources.files(package).joinpath(f"{name}.py").read_bytes()  # It may be in a zip.
-    near = r"\." if package == __package__ else r"\.+_compiled\.kernels\."
-    imported = re.findall(rf"from {near}(\w+) import", source.decode())
-    digests = [_source_of(f"{__package__}.{other}") for other in imported]
+    imported = re.findall(r"(?m)^from (\.\w+|\.+_compiled\.kernels\.\w+) import", source.decode())
+    digests = [_source_of(resolve_name(other, package)) for other in imported]
     return hashlib.sha256(b"".join([source, *digests])).digest()
 
 
@@ -104,7 +102,8 @@ def _check(path: Path, content: bytes) -> bytes:
 
 def file_name(label: str, facts: object) -> str:
     """A name for compiled code that depends on these facts, and on the tools."""
-    tools = (__version__, sys.version, numba.__version__, numba.config.BOUNDSCHECK)
+    python = sys.implementation.cache_tag, getattr(sys, "abiflags", "")  # Patch releases share it.
+    tools = (__version__, python, numba.__version__, numba.config.BOUNDSCHECK)
     digest = hashlib.sha256(repr((facts, tools)).encode()).hexdigest()
     return f"{label}-{digest[:32]}.nbc"
 
@@ -136,8 +135,7 @@ class _Cache:
     def _file_name(self, signature: Any, codegen: Any) -> str:
         function = self._function
         closure = [cell.cell_contents for cell in function.__closure__ or ()]
-        code = function.__code__.co_code, _source_of(function.__module__)
-        facts = (function.__module__, function.__qualname__, code, closure, str(signature))
+        facts = (_source_of(function.__module__), function.__qualname__, closure, str(signature))
         return file_name(function.__name__, (facts, codegen.magic_tuple()))
 
     def load_overload(self, signature: Any, context: Any) -> Any:

@@ -137,7 +137,7 @@ def _sum_short_cells(y: Numbers, offsets: Ints, links: Ints, gaps: Any, cells: F
             ahead += whole + WIDTH
             sums = totals(s1, s2, s3, s4)
             check += sums
-            store(cells, (at, 0), sums)
+            store(cells, (at, SUM1), sums)
             cells[at, COUNT], cells[at, CENTRE], cells[at, DROPPED] = n, centre, 0.0
             if gaps:
                 cells[at, COUNT], cells[at, DROPPED] = n - missing, missing
@@ -177,7 +177,7 @@ def _sum_cell(y: Numbers, start: int, stop: int, gaps: Any, cells: Floats, at: A
             p1, p2, p3, p4 = _powers(a - centre, b - centre)
             v1, v2, v3, v4 = v1 + p1, v2 + p2, v3 + p3, v4 + p4
             if all_less(v4, inf):
-                store(cells, (at, 0), totals(v1, v2, v3, v4))
+                store(cells, (at, SUM1), totals(v1, v2, v3, v4))
                 n, s1, s2 = n + present, s1 + cells[at, SUM1], s2 + cells[at, SUM2]
                 s3, s4 = s3 + cells[at, SUM3], s4 + cells[at, SUM4]
                 start = end
@@ -280,7 +280,7 @@ def add_rows(y: Floats, codes: Ints, first: int, stored: Floats) -> int:
             x = value - mean
         # The first four powers are (x, x, xx, xx) times (1, x, x, xx).
         factors = if_less(lane, 1.0, 1.0, if_less(lane, 3.0, x, x * x))
-        store(stored, (at, 0), load(stored, (at, 0)) + if_less(lane, 2.0, x, x * x) * factors)
+        store(stored, (at, SUM1), load(stored, (at, SUM1)) + if_less(lane, 2.0, x, x * x) * factors)
         stored[at, COUNT] = n + 1.0
     return status
 
@@ -296,8 +296,8 @@ def add_cells(parts: Floats, codes: Ints, stored: Floats) -> bool:
         n, m = stored[at, COUNT], parts[i, COUNT]
         dropped = stored[at, DROPPED] + parts[i, DROPPED]
         if n == 0.0:
-            store(stored, (at, 0), load(parts, (i, 0)))
-            store(stored, (at, WIDTH), load(parts, (i, WIDTH)))
+            store(stored, (at, SUM1), load(parts, (i, SUM1)))
+            store(stored, (at, COUNT), load(parts, (i, COUNT)))
         elif m > 0.0:
             a, b = stored[at, CENTRE], parts[i, CENTRE]
             mean = a + (stored[at, SUM1] + parts[i, SUM1] + m * (b - a)) / (n + m)
@@ -313,14 +313,3 @@ def add_cells(parts: Floats, codes: Ints, stored: Floats) -> bool:
         stored[at, DROPPED] = dropped
         any_dropped |= dropped > 0.0
     return any_dropped
-
-
-@kernel
-def list_occupied(cells: Floats, first: int, ids: Ints) -> int:
-    """Overwrite `ids` with `first + i` for each cell `i` that a row came to; return how many."""
-    count = 0
-    for i in range(len(cells)):
-        prefetch(cells, (i + 32) * FIELDS)
-        ids[np.uint64(count)] = first + i
-        count += cells[i, COUNT] + cells[i, DROPPED] > 0.0  # An indicator spares a branch.
-    return count

@@ -17,12 +17,12 @@ from .lanes import (
 )
 
 OPERATIONS = (
-    *("fused", "multiply", "scale", "setting", "one", "divide", "root"),
+    *("fused", "multiply", "setting", "one", "divide", "root"),
     *("maximum", "exceeds", "if_positive", "only_if"),
 )
-_FUSED, _MULTIPLY, _SCALE, _SETTING, _ONE, _DIVIDE, _ROOT, _MAXIMUM, _EXCEEDS, _IF_POSITIVE = range(
-    len(OPERATIONS) - 1
-)
+_FUSED, _MULTIPLY, _SETTING, _ONE, _DIVIDE, _ROOT, _MAXIMUM, _EXCEEDS, _IF_POSITIVE, _ = range(10)
+_OPERATION, _TARGET, _A, _B, _C = range(5)  # The columns of `code`.
+_F, _G = range(2)  # The columns of `factors`.
 BUNDLE = 32  # Rows that each instruction handles before the next one is decoded.
 
 
@@ -39,9 +39,8 @@ def run_program(
     """Overwrite each `out[i]` with a program's results for row `i` of `flat`.
 
     `registers`, shaped (registers, BUNDLE), starts with the inputs, followed by
-    the outputs. `code[step]` is (operation, target, a, b, c), and `factors[step]`
-    is (f, g). "fused" computes f a b + g c. `settings` has a single row, or one for
-    each row. `out` is padded to whole lanes both ways.
+    the outputs. A step reads the registers a, b and c, and "fused" computes f a b + g c.
+    `settings` has a single row, or one for each row. `out` is padded to whole lanes both ways.
     """
     assume(registers.shape[1] == BUNDLE)
     rows = len(flat) // width
@@ -56,9 +55,9 @@ def run_program(
             for j in range(0, width, WIDTH):
                 store_rows(registers, (j, i), load_columns(flat, (a + j, b + j, c + j, d + j)))
         for step in range(len(code)):
-            operation, target = code[step, 0], code[step, 1]
-            a, b, c = code[step, 2], code[step, 3], code[step, 4]
-            f, g = factors[step, 0], factors[step, 1]
+            operation, target = code[step, _OPERATION], code[step, _TARGET]
+            a, b, c = code[step, _A], code[step, _B], code[step, _C]
+            f, g = factors[step, _F], factors[step, _G]
             if operation == _FUSED:
                 for i in range(0, BUNDLE, WIDTH):
                     product = load(registers, (a, i)) * load(registers, (b, i))
@@ -66,9 +65,6 @@ def run_program(
             elif operation == _MULTIPLY:
                 for i in range(0, BUNDLE, WIDTH):
                     store(registers, (target, i), load(registers, (a, i)) * load(registers, (b, i)))
-            elif operation == _SCALE:
-                for i in range(0, BUNDLE, WIDTH):
-                    store(registers, (target, i), f * load(registers, (a, i)))
             elif operation == _SETTING and len(settings) == 1:
                 for i in range(0, BUNDLE, WIDTH):
                     store(registers, (target, i), repeat(settings[0, a]))

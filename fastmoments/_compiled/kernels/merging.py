@@ -10,12 +10,14 @@ row's origin, its columns are
     at the end   maxima
 
 `compiler.layout` decides what the weights, sums and maxima are. Here a row's `shape`
-is all that is known: (slots, series, maxima). The first series is that of the guide
+is all that is known. The first series is that of the guide
 weight. A row with no members is empty, whatever else it holds.
 
 With two slots, a parent's sums are two consecutive rows: the rest, and then the lead,
 which is one member with the largest guide weight. See `compiler.members`.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,9 +26,17 @@ from .cell_sums import shifted
 from .compiling import helper, kernel, section
 from .lanes import WIDTH, if_less, lane_numbers, load, prefetch, repeat, store
 
-ORIGIN, MEMBERS, GUIDE = range(3)
+ORIGIN, MEMBERS, GUIDE, GUIDE_X, GUIDE_XX = range(5)
 SERIES = 5  # Columns in each.
-Shape = tuple[int, int, int]
+REST, LEAD = range(2)  # The slots of a parent's sums.
+
+
+class Shape(NamedTuple):
+    """How many rows a parent's sums have, and how many series and maxima are in each row."""
+
+    slots: int
+    series: int
+    maxima: int
 
 
 @helper
@@ -65,8 +75,8 @@ def _add_series(
 def _add(sums: Floats, at: int, rows: Floats, i: int, series: int, maxima: int) -> None:
     """Add a row to row `at`, neither empty, keeping the origin within an SD of the mean."""
     origin, weight = sums[at, ORIGIN], sums[at, GUIDE] + rows[i, GUIDE]
-    pull = sums[at, GUIDE + 1] + rows[i, GUIDE + 1] + rows[i, GUIDE] * (rows[i, ORIGIN] - origin)
-    if pull * pull > weight * sums[at, GUIDE + 2] and weight > 0.0:
+    pull = sums[at, GUIDE_X] + rows[i, GUIDE_X] + rows[i, GUIDE] * (rows[i, ORIGIN] - origin)
+    if pull * pull > weight * sums[at, GUIDE_XX] and weight > 0.0:
         sums[at, ORIGIN] = origin + pull / weight
         _add_series(sums, at, sums, at, series, origin - sums[at, ORIGIN], 0.0)
     _add_series(sums, at, rows, i, series, rows[i, ORIGIN] - sums[at, ORIGIN], 1.0)
@@ -84,37 +94,36 @@ def absorb(sums: Floats, at: int, rows: Floats, first: int, last: int, shape: Sh
     """Add `rows[first:last]` to the sums that start at row `at`."""
     slots, series, maxima = shape
     for i in range(first, last):
-        leads = slots == 2 and rows[i, MEMBERS] == 1.0 and rows[i, GUIDE] > sums[at + 1, GUIDE]
-        source, j = (sums, at + 1) if leads else (rows, i)  # What joins the rest.
+        leads = slots == 2 and rows[i, MEMBERS] == 1.0 and rows[i, GUIDE] > sums[at + LEAD, GUIDE]
+        source, j = (sums, at + LEAD) if leads else (rows, i)  # What joins the rest.
         if source[j, MEMBERS] > 0.0:
             if sums[at, MEMBERS] == 0.0:
                 copy_row(sums, at, source, j)
             else:
                 _add(sums, at, source, j, series, maxima)
         if leads:
-            copy_row(sums, at + 1, rows, i)
+            copy_row(sums, at + LEAD, rows, i)
 
 
 @kernel
 def merge_rows(rows: Floats, bounds: Ints, shape: Shape, merged: Floats) -> None:
     """Overwrite the `p`th sums in `merged` with those of `rows[bounds[p] : bounds[p + 1]]`."""
-    slots = shape[0]
     for p in range(len(bounds) - 1):
-        clear(merged, slots * p, slots)
-        absorb(merged, slots * p, rows, bounds[p], bounds[p + 1], shape)
+        clear(merged, shape.slots * p, shape.slots)
+        absorb(merged, shape.slots * p, rows, bounds[p], bounds[p + 1], shape)
 
 
 @kernel
 def merge_all_but_each(
     rows: Floats, step: int, bounds: Ints, outside: Floats, shape: Shape, merged: Floats
 ) -> None:
-    """Overwrite the `i`th sums in `merged` with those of piece `i`'s sample without that piece.
+    """Overwrite the `i`th sums in `merged` with those of group `i`'s sample without that group.
 
-    A piece is `step` rows. Sample `s` has the pieces from `bounds[s]` to `bounds[s + 1]`,
-    and the `s`th sums in `outside`. What comes before a piece is added to what comes after,
+    A group is `step` rows. Sample `s` has the groups from `bounds[s]` to `bounds[s + 1]`,
+    and the `s`th sums in `outside`. What comes before a group is added to what comes after,
     so no digits are lost to a subtraction. `merged` needs spare sums at its end.
     """
-    slots = shape[0]
+    slots = shape.slots
     after = len(merged) - slots
     for sample in range(len(bounds) - 1):
         start, stop = bounds[sample], bounds[sample + 1]

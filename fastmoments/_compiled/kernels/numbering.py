@@ -77,16 +77,6 @@ def find_text_runs(offsets: Ints, data: Numbers, breaks: Numbers, starts: Ints) 
 
 
 @kernel
-def extremes(ids: Ints) -> tuple[int, int]:
-    """The least and the greatest id, in one pass."""
-    least = greatest = ids[0]
-    for i in range(len(ids)):
-        least = ids[i] if ids[i] < least else least
-        greatest = ids[i] if ids[i] > greatest else greatest
-    return least, greatest
-
-
-@kernel
 def find_runs(word: Words, breaks: Numbers, starts: Ints, values: Words) -> int:
     """Overwrite `starts` and `values` with those of the runs of `word`; return how many.
 

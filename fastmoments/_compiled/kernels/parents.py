@@ -14,7 +14,7 @@ from ..._base.arrays import Floats, Ints, Numbers
 from .cell_sums import CENTRE, COUNT, FIELDS, REFUSED, SUM1, TILE, sum_cells
 from .compiling import kernel, section, smaller
 from .lanes import assume
-from .merging import GUIDE, MEMBERS, Shape, absorb, clear
+from .merging import GUIDE, GUIDE_X, GUIDE_XX, MEMBERS, Shape, absorb, clear
 
 _POINTER = ir.DoubleType().as_pointer()
 LOOP_TYPE = ir.FunctionType(
@@ -56,7 +56,7 @@ def _add_cells(
     at: int,
 ) -> None:
     """Add the first `count` cells, at most a tile, to the sums that start at row `at`."""
-    has_lead, spare = shape[0] == 2, len(sums) - 1
+    has_lead, spare = shape.slots == 2, len(sums) - 1
     start, stop = 0, count
     while start < count:
         if cells[start, COUNT] == 0.0:
@@ -69,7 +69,7 @@ def _add_cells(
         origin = cells[start, CENTRE] + cells[start, SUM1] / cells[start, COUNT]
         for _ in range(2):
             call_loop(loop, cells[start:], stop - start, weights[start:], settings, origin, row)
-            weight, pull, squares = row[GUIDE], row[GUIDE + 1], row[GUIDE + 2]
+            weight, pull, squares = row[GUIDE], row[GUIDE_X], row[GUIDE_XX]
             if not pull * pull > _OFF_CENTRE * weight * squares or origin + pull / weight == origin:
                 break
             origin += pull / weight
@@ -105,7 +105,7 @@ def sum_parents(
     """
     if y is not None:
         assume(cells.shape[1] == FIELDS)
-    slots, last = shape[0], bounds[len(bounds) - 1]
+    slots, last = shape.slots, bounds[len(bounds) - 1]
     base, ready = 0, bounds[0]  # The first cell in `cells`, and the end of the tile.
     for p in range(len(bounds) - 1):
         start, stop = bounds[p], bounds[p + 1]

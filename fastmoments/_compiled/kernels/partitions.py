@@ -115,12 +115,3 @@ def partition_rows(
     for i in range(whole, len(y)):
         infinite |= deal(i, _next_place(places, partitions[i]))
     return infinite
-
-
-@kernel
-def has_infinity(y: Floats) -> bool:
-    """Whether any value is infinite."""
-    infinite = False
-    for i in range(len(y)):
-        infinite |= abs(y[i]) == inf
-    return infinite

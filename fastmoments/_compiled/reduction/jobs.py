@@ -11,7 +11,7 @@ import numpy as np
 from ..._base.arrays import Floats, Ints, Numbers, aligned
 from ..._base.threads import Pool
 from ..compiler.bytecode import Program
-from ..compiler.machine_code import SAMPLING_WEIGHT
+from ..compiler.machine_code import SAMPLING_WEIGHT, Loop
 from ..compiler.plans import Plan
 from ..kernels import cell_sums
 from ..kernels.lanes import WIDTH
@@ -222,12 +222,14 @@ class Reducer:
     def _over_runs(self, level: int, bounds: Numbers, samples: Ints) -> Floats:
         """The sums over each run of units between `bounds`. `samples` is that of the runs."""
         start, stop = int(bounds[0]), int(bounds[-1])
-        if level == 1:
-            return self._over_cells(start, stop, bounds - bounds[0], samples)
+        if level == 1 and (loop := self.plan.cell_loop):
+            return self._over_cells(loop, start, stop, bounds - bounds[0], samples)
         rows = self.unit_rows(level, start, stop, of_members(samples, bounds))
         return self.job.merge_at(level, rows, bounds - bounds[0])
 
-    def _over_cells(self, start: int, stop: int, bounds: Numbers, samples: Ints) -> Floats:
+    def _over_cells(
+        self, loop: Loop, start: int, stop: int, bounds: Numbers, samples: Ints
+    ) -> Floats:
         """`_over_runs` at level 1, with `bounds` from 0. A cell's own row is never written."""
         y, offsets, weights = self.data.y, _NO_OFFSETS, _NO_WEIGHTS
         if self.data.cells is not None:
@@ -238,7 +240,7 @@ class Reducer:
         if self.data.weights is not None and self.data.top == 1:
             weights = np.empty(stop - start + WIDTH)
             weights[:-WIDTH], weights[-WIDTH:] = self.data.weights[start:stop], 0.0
-        loop, layout = self.plan.cell_loop, self.plan.layouts[1]
+        layout = self.plan.layouts[1]
         runs, settings = as_bounds(bounds), self.settings(loop.settings, samples)
         links = np.empty(cell_sums.LINKS, np.int64)
         sums = aligned(((len(runs) - 1) * layout.slots + 1, layout.width), np.empty)

@@ -13,13 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base.arrays import Floats, Ints, Numbers, aligned
-from ..compiler.machine_code import CELLS_LEFT, ROW_ORIGIN, SAMPLING_WEIGHT, MappingLoop
-from ..compiler.members import LEAD, REST
+from ..compiler.machine_code import CELLS_LEFT, ROW_ORIGIN, SAMPLING_WEIGHT, Loop, mapping_loop
 from ..compiler.plans import Plan
 from ..compiler.tracing import Instruction, Number, Trace, exceeds, maximum, only_if
 from ..kernels.cell_sums import FIELDS, LINKS, TILE
 from ..kernels.lanes import WIDTH, whole_lanes
-from ..kernels.merging import GUIDE, ORIGIN, merge_rows
+from ..kernels.merging import GUIDE, LEAD, ORIGIN, REST, merge_rows
 from ..kernels.refits import CHANGES, COUNTED, STRIDE, sum_refits
 from ..kernels.replicates import POWERS
 from .jobs import Job, Reducer
@@ -29,7 +28,9 @@ from .sums import Groups, as_bounds
 _BLOCK_GROUPS = 1 << 15  # In one task, if they are cells.
 _MOST_STEPS = 6000  # A longer loop would take seconds to compile.
 _LEAST_LEFT = 1e-3  # A group may be subtracted from a sum if this share of the sum remains.
-_LIGHT_LEAD = 1 / 16  # A lead with less of the others' weight need not be summed apart.
+# The heaviest member is summed separately to avoid cancellation. Below this share of the other
+# members' weight, no digits are at risk.
+_LIGHT_LEAD = 1 / 16
 
 
 class Gaps(NamedTuple):
@@ -106,7 +107,7 @@ class _WithoutGroup:
 @lru_cache(maxsize=64)
 def _loop(
     solvers: tuple[tuple[Plan, tuple[str, ...]], ...], gaps: Gaps | None, columns: tuple[int, ...]
-) -> MappingLoop | None:
+) -> Loop | None:
     """The loop that fills a tile of `kernels.refits` for some columns of the estimates."""
     trace, jobs, width = Trace(), list[_WithoutGroup](), 0
     for number, (plan, _) in enumerate(solvers):
@@ -132,16 +133,16 @@ def _loop(
     outputs = [counted, left, *(only_if(counted, change) for change in changes)]
     if len(needed) > _MOST_STEPS or any(job.reads_maximum for job in jobs):
         return None
-    return MappingLoop(trace, outputs, width, STRIDE)
+    return mapping_loop(trace, outputs, width, STRIDE)
 
 
 def _in_one_row(job: Job, sums: Floats) -> Floats | None:
     """A sample's sums with any lead merged into the rest, unless it is too heavy for that."""
-    slots, series, maxima = job.plan.layouts[job.top].shape
-    if slots > 1 and not sums[LEAD, GUIDE] < _LIGHT_LEAD * sums[REST, GUIDE]:
+    shape = job.plan.layouts[job.top].shape
+    if shape.slots > 1 and not sums[LEAD, GUIDE] < _LIGHT_LEAD * sums[REST, GUIDE]:
         return None
     merged = np.empty((1, sums.shape[1]))
-    merge_rows(sums, as_bounds([0, slots]), (1, series, maxima), merged)
+    merge_rows(sums, as_bounds([0, shape.slots]), shape._replace(slots=1), merged)
     return merged[0]
 
 
@@ -150,7 +151,7 @@ class Refitter(NamedTuple):
 
     jobs: Sequence[Job]
     groups: Groups
-    loop: MappingLoop
+    loop: Loop
     settings: Floats
     columns: Ints  # The estimates that exist, and so have changes.
     width: int  # Of all estimates.

@@ -14,8 +14,7 @@ import pyarrow as pa
 
 from ..._base.arrays import Floats, Ints, Words, aligned, read_only
 from ..._base.threads import Gate
-from ..._compiled.kernels.cell_sums import FIELDS, REFUSED, add_rows, list_occupied
-from ..._compiled.kernels.numbering import extremes
+from ..._compiled.kernels.cell_sums import COUNT, DROPPED, FIELDS, REFUSED, add_rows
 from .index import KeyIndex, Paths
 from .keys import hashes, runs, signed
 
@@ -70,8 +69,12 @@ def span_of(keys: Sequence[Words]) -> range | None:
     """From the least key to the greatest, if each is a single word."""
     if len(keys) > 1 or len(keys[0]) > 1:
         return None
-    least, greatest = extremes(read_only(np.ascontiguousarray(signed(keys))))
-    return range(least, greatest + 1)
+    return range(int(signed(keys).min()), int(signed(keys).max()) + 1)
+
+
+def occupied(cells: Floats) -> Ints:
+    """The positions of the cells to which a row came."""
+    return np.flatnonzero(cells[:, COUNT] + cells[:, DROPPED] > 0)
 
 
 def width(span: range) -> int:
@@ -109,8 +112,7 @@ def _summed_by_value(rows: KeyedBatch, span: range) -> KeyedBatch | None:
         return None
     if (sums := _summed(rows, signed(rows.keys), span)) is None:
         return None
-    ids = np.empty(len(span), np.int64)
-    ids = ids[: list_occupied(sums[0], span.start, ids)]
+    ids = span.start + occupied(sums[0])
     return KeyedBatch([ids.view(np.uint64)[None]], [cells[ids - span.start] for cells in sums])
 
 

@@ -17,7 +17,6 @@ from ..._base.threads import Pool
 from ..._compiled.kernels.cell_sums import FIELDS, LINKS, SOME_DROPPED, sum_cells
 from ..._compiled.kernels.lanes import WIDTH
 from ..._compiled.kernels.ordering import count_rows, move_runs, place_runs
-from ..._compiled.kernels.partitions import has_infinity
 from ..._compiled.reduction.sums import as_bounds
 from ..._compiled.reduction.timed_rows import TimedRows
 from ..._options.model import Model
@@ -175,7 +174,7 @@ class HeldRows:
         *ids, times = ids
         outcomes, paths = self._cells.usable(ids, outcomes), self._cells.paths
         for name, y in zip(self._model.outcomes, outcomes, strict=True):
-            if has_infinity(read_only(y)):
+            if np.isinf(y).any():
                 refuse_infinity(name, y)
         first = paths.keys([column[:_SAMPLE] for column in ids])
         if runs(first, _SAMPLE * 9 // 10) and (found := paths.runs(ids, len(times))):

@@ -17,19 +17,18 @@ import numpy as np
 from ..._base.arrays import Floats, Numbers, Words, read_only, room
 from ..._base.arrow import recycled
 from ..._base.threads import Pool
-from ..._compiled.kernels.cell_sums import FIELDS, REFUSED, SOME_DROPPED, list_occupied
+from ..._compiled.kernels.cell_sums import FIELDS, REFUSED, SOME_DROPPED
 from ..._compiled.kernels.lanes import WIDTH
 from ..._compiled.kernels.numbering import ODD
 from ..._compiled.kernels.partitions import (
     PARTITIONS,
     block_partitions,
     count_partitions,
-    has_infinity,
     mix_partitions,
     partition_records,
     partition_rows,
 )
-from .batches import KeyedBatch, span_of, width
+from .batches import KeyedBatch, occupied, span_of, width
 from .index import KeyIndex, nesting_order, side_by_side
 from .keys import runs, signed
 from .stores import OrderedStore, Store, add_to, summed_runs
@@ -71,7 +70,7 @@ def hashed_partitions(columns: Sequence[Words]) -> Numbers:
 
 def _is_infinite(values: Floats) -> bool:
     """Whether a vector of rows has an infinity. Cells were checked when they were summed."""
-    return values.ndim == 1 and has_infinity(read_only(values))
+    return values.ndim == 1 and bool(np.isinf(values).any())
 
 
 def _sorted_by_partition(
@@ -237,15 +236,10 @@ class DirectStore(_PartitionedStore):
         pool.each(self._empty_queue, range(PARTITIONS))
         first, length = self._used.start, len(self._used)
         sums = [cells[first - self._room.start :][: length + WIDTH] for cells in self._sums]
-        ids, blocks = room((1, length)).view(np.int64)[0], range(0, length, _BLOCK)
-
-        def list_ids(start: int) -> int:
-            block = slice(start, min(start + _BLOCK, length))
-            return list_occupied(sums[0][block], first + start, ids[block])
-
-        counts = pool.each(list_ids, blocks)
-        if sum(counts) < length:
-            ids = np.concatenate([ids[a : a + n] for a, n in zip(blocks, counts, strict=True)])
+        starts = range(0, length, _BLOCK)
+        found = pool.each(lambda at: first + at + occupied(sums[0][at : at + _BLOCK]), starts)
+        ids = np.concatenate(found)
+        if len(ids) < length:
             with_gaps, sums = sums, [room((len(ids) + WIDTH, FIELDS)) for _ in sums]
 
             def move(start: int) -> None:
