@@ -148,11 +148,12 @@ class FirstStage:
 
     def _look_again(self, samples: Sequence[tuple[list[int], int]]) -> dict[Key, freedom.Overlap]:
         """The third pass, if the units and parameters of any sample call for one."""
-        depths = [freedom.depth_at_risk(*sample, self.model.crossed) for sample in samples]
+        depths = [freedom.depth_at_risk(*sample, self.model.outermost) for sample in samples]
         if self.model.fit == "within" or not any(depths):
             return {}
         fewest = min(counts[0] for (counts, _), depth in zip(samples, depths, strict=True) if depth)
-        one_in = 1 if self.model.crossed else max(fewest // freedom.SAMPLED_GROUPS, 1)
+        # A sample of the first id's groups is a sample of whole units only if they hold all levels.
+        one_in = max(fewest // freedom.SAMPLED_GROUPS, 1) if self.model.outermost == 1 else 1
         design = Design(self.model, max(depths), one_in)
         overlaps, fingerprint = self._parts.merged(_read, _merge, _overlaps, _Job(design, self.fit))
         self.check_rows([fingerprint])
@@ -170,14 +171,11 @@ class FirstStage:
     def _notes(
         self, counts: list[int], report: FitReport, overlap: freedom.Overlap | None
     ) -> Iterator[Note]:
+        spent = freedom.spent(overlap, report.kept, counts, self.model.outermost) if overlap else []
         if self.model.fit == "within":
             spent = [*[0.0] * len(self.model.levels), report.parameters]
-        else:
-            spent = (
-                freedom.spent(overlap, report.kept, counts, self.model.crossed) if overlap else []
-            )
         names = (*self.model.levels, RESIDUAL)
-        freedoms = freedom.freedoms(counts, self.model.crossed)
+        freedoms = freedom.freedoms(counts, self.model.outermost)
         for name, used, available in zip(names, spent, freedoms, strict=False):
             if available and used >= freedom.LARGE_SHARE * available * (1 - 1e-9):
                 used = min(used, available)

@@ -13,7 +13,7 @@ import numpy as np
 from ..._base.arrays import Floats, Ints, Words
 from .compiling import helper, kernel, section, smaller
 from .lanes import floats_at, prefetch
-from .least_squares import Codes, dot
+from .least_squares import FIRST, OFFSET, WEIGHT, Codes, dot
 
 _AHEAD = 16  # Strata that are being fetched while one is added.
 
@@ -45,13 +45,6 @@ def code_integers(
 
 
 @kernel
-def recode(codes: Codes, table: Codes, new: Codes) -> None:
-    """Overwrite `new`, which may be `codes`, with `table[codes]`."""
-    for i in range(len(codes)):
-        new[i] = table[np.uint32(codes[i])]
-
-
-@kernel
 def subtract_effects(values: Floats, codes: Codes, effects: Floats) -> None:
     """Subtract `effects[codes]` from `values`, for one factor."""
     for i in range(len(values)):
@@ -73,8 +66,9 @@ def sum_residuals(
 
     A residual is the stratum's value, or 0 if `values` is empty, less its effects.
     """
-    for start in range(strata[0], strata[1], len(scratch)):
-        residuals = scratch[: smaller(len(scratch), strata[1] - start)]
+    (first, stop), (first_factor, stop_factor) = strata, factors
+    for start in range(first, stop, len(scratch)):
+        residuals = scratch[: smaller(len(scratch), stop - start)]
         tile_values, tile_weights = values[start:], weights[start:]
         for i in range(len(residuals)):
             residuals[i] = tile_values[i] if len(values) else 0.0
@@ -82,7 +76,7 @@ def sum_residuals(
             tile_codes = codes[factor][start:]
             for i in range(len(residuals)):
                 residuals[i] -= effects[np.uint32(tile_codes[i])]
-        for factor in range(factors[0], factors[1]):
+        for factor in range(first_factor, stop_factor):
             tile_codes = codes[factor][start:]
             for i in range(len(residuals)):
                 sums[np.uint32(tile_codes[i])] += tile_weights[i] * residuals[i]
@@ -95,17 +89,17 @@ def centre_runs(
     kinds: Codes,
     words: Words,
     bounds: Ints,
+    used: Floats,
     rows: Floats,
     means: Floats,
     hashes: Words,
 ) -> bool:
     """Take its mean out of each run of rows between `bounds`. False if a value is infinite.
 
-    `rows` gets the weights, which are 0 for a row with a NaN, and then the centred columns.
-    `means` gets each run's weight, and for each column its first value and its mean less that.
-    `hashes` gets the sum of `words[kinds]` over the rows that count. No `weights` means 1.
+    `used` gets the weights, which are 0 for a row with a NaN, and `rows` the centred columns.
+    `means` gets a column for each run, laid out as a stored stratum. `hashes` gets the sum of
+    `words[kinds]` over the rows that count. No `weights` means 1.
     """
-    used = rows[0]
     for i in range(len(used)):
         used[i] = 1.0
     for i in range(len(weights)):
@@ -123,7 +117,7 @@ def centre_runs(
         while not used[lead] and lead + np.uint64(1) < stop:
             lead += np.uint64(1)
         for j in range(len(columns)):
-            column, centred = floats_at(columns[j], 0, len(used)), rows[1 + j]
+            column, centred = floats_at(columns[j], 0, len(used)), rows[j]
             first, weight, total, pattern = column[lead], 0.0, 0.0, np.uint64(0)
             for at in range(start, stop):
                 if used[at]:
@@ -133,19 +127,9 @@ def centre_runs(
             offset = total / weight if weight else 0.0
             for at in range(start, stop):
                 centred[at] = (column[at] - first) - offset
-            means[0, run], hashes[run] = weight, pattern
-            means[1 + 2 * j, run], means[2 + 2 * j, run] = first, offset
+            means[WEIGHT, run], hashes[run] = weight, pattern
+            means[FIRST + 2 * j, run], means[OFFSET + 2 * j, run] = first, offset
     return True
-
-
-@kernel
-def number_by_pattern(
-    patterns: Codes, bounds: Ints, kinds: Codes, kind_count: int, numbers: Codes
-) -> None:
-    """Overwrite `numbers` with one for each row's kind and the pattern of its run."""
-    for run in range(len(patterns)):
-        for i in range(np.uint64(bounds[run]), np.uint64(bounds[run + 1])):
-            numbers[i] = patterns[run] * kind_count + kinds[i]
 
 
 @kernel

@@ -7,6 +7,9 @@ a scatter matrix R'R. Keeping the root avoids the normal equations, which lose
 twice the digits.
 
 A sheet starts as zeros, and so does its `work`, shaped (2, columns + WIDTH).
+
+A stratum is stored as its weight and then two numbers for each column: its first value, and the
+*offset* of its mean from that value.
 """
 
 from math import inf, sqrt
@@ -35,6 +38,8 @@ Codes = NDArray[np.int32]
 # The rows of a sheet after those of the columns. The first of them stays zero.
 SPARE_ROWS = 4
 _WEIGHTS, _SHARES, _SCALES = -3, -2, -1
+_MULTIPLES, _PRODUCTS = 0, 1  # The rows of `work`. See `_sweep`.
+WEIGHT, FIRST, OFFSET = 0, 1, 2  # In a stored stratum. Each later column's are 2 further on.
 MARGIN = 8  # A sheet is this much wider than its tile.
 _LINE = 8  # Values in a line of the cache.
 _STRETCH = 256  # Sums that stay in the first cache while each column is added.
@@ -67,16 +72,16 @@ def dot(a: Floats, b: Floats) -> float:
 def _sweep(
     sheet: Floats, count: int, pivot: Floats, first: int, work: Floats, coming: Floats
 ) -> None:
-    """Subtract `work[0]` times the pivot from each column from the `first` on.
+    """Subtract `work[_MULTIPLES]` times the pivot from each column from the `first` on.
 
-    `work[1]` gets their products with the first, which the next reflection needs.
+    `work[_PRODUCTS]` gets their products with the first, which the next reflection needs.
     Meanwhile the values that are `coming` are fetched from memory.
     """
-    zeros, lead = len(sheet) - SPARE_ROWS, sheet[first]
+    zeros, lead, times = len(sheet) - SPARE_ROWS, sheet[first], work[_MULTIPLES]
     for k in range(first, zeros, WIDTH):
         a, b = sheet[k], sheet[smaller(k + 1, zeros)]
         c, d = sheet[smaller(k + 2, zeros)], sheet[smaller(k + 3, zeros)]
-        of_a, of_b, of_c, of_d = work[0, k], work[0, k + 1], work[0, k + 2], work[0, k + 3]
+        of_a, of_b, of_c, of_d = times[k], times[k + 1], times[k + 2], times[k + 3]
         with_a = with_b = with_c = with_d = repeat(0.0)
         for i in range(0, count, WIDTH):
             prefetch_far(coming, i)
@@ -90,7 +95,7 @@ def _sweep(
             store(d, i, new_d)
             with_a, with_b = with_a + new_a * new, with_b + new_b * new
             with_c, with_d = with_c + new_c * new, with_d + new_d * new
-        store(work[1], k, totals(with_a, with_b, with_c, with_d))
+        store(work[_PRODUCTS], k, totals(with_a, with_b, with_c, with_d))
 
 
 @kernel
@@ -99,7 +104,7 @@ def _reflect(
 ) -> None:
     """Add the scatter of a tile's vectors to a triangle, by a Householder step for each column.
 
-    The vectors are those of the sheet, less `work[0]` times its scales. That is left as zeros.
+    The vectors are those of the sheet, less `_MULTIPLES` of its scales, which end as zeros.
     The `columns` are only fetched, so that their next tile arrives while this one is worked on.
     """
     for j in range(len(sheet)):
@@ -107,17 +112,17 @@ def _reflect(
     for j in range(len(triangle)):
         coming = floats_at(columns[j], start + count, count)
         _sweep(sheet, count, sheet[j - 1 if j else _SCALES], j, work, coming)
-        squares, corner = work[1, j], triangle[j, j]
-        work[0, j] = 0.0
+        squares, corner = work[_PRODUCTS, j], triangle[j, j]
+        work[_MULTIPLES, j] = 0.0
         if squares == 0.0:
             for k in range(j + 1, len(triangle)):
-                work[0, k] = 0.0
+                work[_MULTIPLES, k] = 0.0
             continue
         length = triangle[j, j] = sqrt(corner * corner + squares)
         for k in range(j + 1, len(triangle)):
             old = triangle[j, k]
-            new = triangle[j, k] = (corner * old + work[1, k]) / length
-            work[0, k] = (old + new) / (corner + length)
+            new = triangle[j, k] = (corner * old + work[_PRODUCTS, k]) / length
+            work[_MULTIPLES, k] = (old + new) / (corner + length)
 
 
 @section
@@ -153,23 +158,23 @@ def _centre_together(count: int, stratum: Floats, sheet: Floats, work: Floats) -
     for i in range(0, count, WIDTH):
         store(scales, i, square_root(load(weights, i)))
         sums += load(weights, i)
-    before, added = stratum[0], _total(sums)
-    stratum[0], share = before + added, added / (before + added) if added else 0.0
+    before, added = stratum[WEIGHT], _total(sums)
+    stratum[WEIGHT], share = before + added, added / (before + added) if added else 0.0
     for j in range(len(sheet) - SPARE_ROWS):
         column = sheet[j]
         for i in range(count - 1 if before == 0.0 else -1, -1, -1):
             if weights[i] > 0.0:
-                stratum[1 + 2 * j] = column[i]
-        first, mean, sums = stratum[1 + 2 * j], stratum[2 + 2 * j], repeat(0.0)
+                stratum[FIRST + 2 * j] = column[i]
+        first, mean, sums = stratum[FIRST + 2 * j], stratum[OFFSET + 2 * j], repeat(0.0)
         for i in range(0, count, WIDTH):
             scale = load(scales, i)
             gaps = if_less(0.0, scale, ((load(column, i) - first) - mean) * scale, 0.0)
             store(column, i, gaps)
             sums += gaps * scale
         shift = _total(sums) / added if added else 0.0
-        stratum[2 + 2 * j] = mean + shift * share
+        stratum[OFFSET + 2 * j] = mean + shift * share
         # About this centre, the tile has its own scatter and that of its mean's move.
-        work[0, j] = shift * (1.0 - sqrt(1.0 - share))
+        work[_MULTIPLES, j] = shift * (1.0 - sqrt(1.0 - share))
 
 
 @section
@@ -181,12 +186,12 @@ def _centre_apart(
     weights, shares, scales = sheet[_WEIGHTS], sheet[_SHARES], sheet[_SCALES]
     for i in range(count):
         at = np.uint32(strata[i])
-        before = scales[i] = stored[at, 0]
-        stored[at, 0] = before + weights[i]
+        before = scales[i] = stored[at, WEIGHT]
+        stored[at, WEIGHT] = before + weights[i]
         if before == 0.0 and weights[i] > 0.0:
             places[at] = start + i
             for j in range(columns):
-                stored[at, 1 + 2 * j] = sheet[j, i]
+                stored[at, FIRST + 2 * j] = sheet[j, i]
     for i in range(0, count, WIDTH):
         weight, earlier = load(weights, i), load(scales, i)
         share = if_less(0.0, weight, weight / (earlier + weight), 0.0)
@@ -194,7 +199,7 @@ def _centre_apart(
         store(scales, i, square_root(earlier * share))
     for j in range(columns):
         column, more = sheet[j], floats_at(offsets[j] if len(offsets) else 0, start, count)
-        first, mean = np.uint64(1 + 2 * j), np.uint64(2 + 2 * j)
+        first, mean = np.uint64(FIRST + 2 * j), np.uint64(OFFSET + 2 * j)
         for i in range(count):
             if not weights[i] > 0.0:
                 column[i] = 0.0
@@ -226,9 +231,8 @@ def add_to_strata(
     A point is `columns + offsets`. Those from `bounds[g]` to `bounds[g + 1]` are in
     by-group `g`. No `offsets` means 0, no `weights` 1, and no `strata` that the
     by-groups are the strata, which needs no `offsets`. Points with a NaN or without a
-    positive weight are passed over. `stored` has a row for each stratum: its weight,
-    and for each column its first value and its mean less that. `places` gets the
-    position of one of its points.
+    positive weight are passed over. `stored` has a row for each stratum, and `places`
+    gets the position of one of its points.
 
     Returns False, with the work half done, on meeting an infinite value.
     """

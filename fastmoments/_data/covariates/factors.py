@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ..._base.arrays import Ints, Numbers, read_only
+from ..._base.arrays import Ints, read_only
 from ..._base.arrow import recycled, take, values
-from ..._compiled.kernels.dummy_sums import code_integers, order_by_code, recode
+from ..._compiled.kernels.dummy_sums import code_integers, order_by_code
 from ..._compiled.kernels.least_squares import Codes
 from ..._options.model import Model
 from ..grouping.index import Paths
@@ -108,13 +108,6 @@ def sorting(codes: Codes, size: int) -> tuple[Ints, Ints]:
     order, bounds = np.empty(len(codes), np.int64), np.zeros(size + 1, np.int64)
     order_by_code(read_only(np.ascontiguousarray(codes)), bounds, order)
     return order, bounds
-
-
-def recoded(codes: Codes, table: Numbers, new: Codes | None = None) -> Codes:
-    """`table[codes]`, in a new array or in one that is given."""
-    new = np.empty(len(codes), np.int32) if new is None else new
-    recode(read_only(np.ascontiguousarray(codes)), table.astype(np.int32), new)
-    return new
 
 
 class Codebook:

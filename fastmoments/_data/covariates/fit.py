@@ -17,7 +17,7 @@ from ..._base.threads import Pool
 from ..._compiled.kernels.least_squares import Codes
 from ..labels import Label, labels_at, plain, spells_integers
 from .dummies import TOLERANCE, Dummies
-from .factors import CodeLabels, Design, recoded, size_of, sorting
+from .factors import CodeLabels, Design, size_of, sorting
 from .report import FitReport, Iteration
 from .rounding import Basis, Covariates
 from .scatter import Means, Scatter, means_of
@@ -161,13 +161,15 @@ def _problems(means: Means, ranks: Sequence[Ints]) -> Iterator[_Problem]:
     present = []
     for column, rank in zip(codes[1:], ranks[1:], strict=True):
         group_of = np.full(len(rank), groups, np.int32)  # Codes that are not in use come last.
-        for start in range(0, len(column), _STRETCH):
-            group_of[column[start : start + _STRETCH]] = codes[0, start : start + _STRETCH]
+        stretches = [slice(start, start + _STRETCH) for start in range(0, len(column), _STRETCH)]
+        for stretch in stretches:
+            group_of[column[stretch]] = codes[0, stretch]
         order = np.lexsort((rank, group_of))
         starts = np.searchsorted(group_of[order], np.arange(groups + 1))
         places = np.empty(len(rank), np.int32)
         places[order] = np.arange(len(rank)) - starts[group_of[order]]
-        recoded(column, places, column)
+        for stretch in stretches:
+            column[stretch] = places.take(column[stretch])
         present.append(np.split(order, starts[1:]))
     members: Sequence[slice | Ints] = [slice(None)]
     if groups > 1:

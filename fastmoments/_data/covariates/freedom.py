@@ -7,8 +7,7 @@ within units, and close otherwise. It takes a third pass, which is made only
 where the fit has enough parameters to matter.
 """
 
-from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,20 +32,24 @@ class Overlap(NamedTuple):
     nested: Numbers  # Likewise: whether each category lies in one unit.
 
 
-def freedoms(counts: Sequence[int], crossed: bool) -> list[int]:
+def _by_level(totals: Iterable[float], outermost: int) -> list[float]:
+    """Each level's own part, from amounts that include those of the levels around it."""
+    own: list[float] = []
+    for level, total in enumerate(totals):
+        own.append(total if level < outermost else max(total - sum(own), 0))
+    return own
+
+
+def freedoms(counts: Sequence[int], outermost: int) -> list[float]:
     """Each level's degrees of freedom, from its number of units."""
-    if crossed:
-        first, second, rows = counts
-        return [first - 1, second - 1, max(rows - first - second + 1, 0)]
-    return [inner - outer for outer, inner in pairwise([1, *counts])]
+    return _by_level((count - 1 for count in counts), outermost)
 
 
-def depth_at_risk(counts: Sequence[int], parameters: int, crossed: bool) -> int:
+def depth_at_risk(counts: Sequence[int], parameters: int, outermost: int) -> int:
     """How many levels to look at, to reach all of which so many parameters could be much."""
-    risks = [0 < LARGE_SHARE * freedom <= parameters for freedom in freedoms(counts, crossed)]
-    if crossed:
-        return 2 if any(risks) else 0
-    return min(max((i + 1 for i, risk in enumerate(risks) if risk), default=0), len(counts) - 1)
+    risks = [0 < LARGE_SHARE * freedom <= parameters for freedom in freedoms(counts, outermost)]
+    depths = [max(level + 1, outermost) for level, risk in enumerate(risks) if risk]
+    return min(max(depths, default=0), len(counts) - 1)
 
 
 def _between_units(means: Means, triangles: Floats, units: Ints) -> Iterator[Floats]:
@@ -84,7 +87,7 @@ def overlaps_of(
     known = Residuals(fit, model)
     tables = [known.codes(factor, values) for factor, values in enumerate(categoricals, start=1)]
     ids = cells[len(by) :]
-    paths = ([ids[i]] if model.crossed else ids[: i + 1] for i in range(design.depth))
+    paths = (ids[naming] for naming in model.unit_ids[: design.depth])
     levels = [coded([*cells[: len(by)], *path], size_of(cells))[0] for path in paths]
     labels, overlaps = labels_at(by, np.arange(size_of(by))), {}
     for outcome, triangles in enumerate(scatter.triangles):
@@ -108,7 +111,7 @@ def overlaps_of(
 
 
 def spent(
-    overlap: Overlap, kept: Sequence[tuple[int, int]], counts: Sequence[int], crossed: bool
+    overlap: Overlap, kept: Sequence[tuple[int, int]], counts: Sequence[int], outermost: int
 ) -> list[float]:
     """The degrees of freedom spent on each level that was looked at, and on the rows if all were.
 
@@ -117,8 +120,5 @@ def spent(
     depth, parameters = len(overlap.numeric), sum(used for used, _ in kept)
     dummies = overlap.categorical * np.array(counts[:depth])[:, None] - 1  # Less the intercept.
     in_fit = [used / columns if columns else 0.0 for used, columns in kept]
-    so_far = [0.0, *(np.hstack([overlap.numeric, dummies]) @ in_fit).tolist()]
-    if crossed:
-        return [*so_far[1:], max(parameters - sum(so_far), 0.0)]
-    so_far += [parameters] if depth == len(counts) - 1 else []
-    return [inner - outer for outer, inner in pairwise(so_far)]
+    so_far = (np.hstack([overlap.numeric, dummies]) @ in_fit).tolist()
+    return _by_level([*so_far, parameters] if depth == len(counts) - 1 else so_far, outermost)

@@ -17,7 +17,7 @@ import numpy as np
 
 from ..._base.arrays import Floats, Ints, Words, read_only
 from ..._base.arrow import recycled
-from ..._compiled.kernels.dummy_sums import centre_runs, number_by_pattern
+from ..._compiled.kernels.dummy_sums import centre_runs
 from ..._compiled.kernels.least_squares import Codes
 from ..grouping.index import KeyIndex
 from .factors import Codebook, CodeLabels, Design, size_of
@@ -49,13 +49,12 @@ def _centred(
 ) -> tuple[Points, Points, Words]:
     """The rows less their runs' means, those means, and a hash of each run's pattern."""
     columns, count, runs = len(points.firsts), len(kinds), len(bounds) - 1
-    rows = recycled((columns + 1) * count, np.float64).reshape(-1, count)
+    used, rows = recycled(count, np.float64), recycled(columns * count, np.float64)
     means, hashes = np.empty((2 * columns + 1, runs)), np.empty(runs, np.uint64)
-    values = addresses(points.firsts, count)
-    if not centre_runs(values, given_weights(points), kinds, words, bounds, rows, means, hashes):
+    given, rows = (addresses(points.firsts, count), given_weights(points)), rows.reshape(-1, count)
+    if not centre_runs(*given, kinds, words, bounds, used, rows, means, hashes):
         raise InfiniteError
-    of_runs = Points(means[0], list(means[1::2]), list(means[2::2]))
-    return Points(rows[0], list(rows[1:])), of_runs, hashes
+    return Points(used, list(rows)), Points.of(means), hashes
 
 
 def by_pattern(
@@ -77,8 +76,7 @@ def by_pattern(
         patterns = index.number([hashes[None]]).astype(np.int32)
         if (count := index.count * kind_count) > rows.size // 2:
             return None
-        numbers = recycled(rows.size, np.int32)
-        number_by_pattern(patterns, bounds, kinds, kind_count, numbers)
+        numbers = (patterns * kind_count).repeat(np.diff(bounds)) + kinds
         ours = slice(outcome, outcome + 1)
         of_rows = Strata([*rows.codes, numbers], [centred])
         (*codes, numbers), (found,) = joined(of_rows, sizes[0], (numbers, count), triangles[ours])

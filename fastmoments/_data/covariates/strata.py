@@ -15,8 +15,11 @@ import numpy as np
 from ..._base.arrays import Floats, Ints, Words, aligned, read_only
 from ..._compiled.kernels.lanes import WIDTH
 from ..._compiled.kernels.least_squares import (
+    FIRST,
     MARGIN,
+    OFFSET,
     SPARE_ROWS,
+    WEIGHT,
     Codes,
     add_to_mixed_strata,
     add_to_strata,
@@ -41,6 +44,11 @@ class Points(NamedTuple):
     weights: Floats
     firsts: Sequence[Floats]
     offsets: Sequence[Floats] = ()  # None at all for single rows.
+
+    @classmethod
+    def of(cls, stored: Floats) -> Points:
+        """From the kernels' layout, with a column for each stratum."""
+        return cls(stored[WEIGHT], list(stored[FIRST::2]), list(stored[OFFSET::2]))
 
     def at(self, positions: Ints) -> Points:
         """Some of the points."""
@@ -178,11 +186,9 @@ def joined(strata: Strata, groups: int, numbering: tuple[Codes, int], triangles:
         if not add(*given, sums, places, by_group[:groups], sheet, work):
             raise InfiniteError
 
-    used = np.flatnonzero(stored[:, :, 0].any(axis=0))
+    used = np.flatnonzero(stored[:, :, WEIGHT].any(axis=0))
     places = places[used] if order is None else order[places[used]]
-    # A stratum is stored as its weight, and then each column's first value and offset.
-    fields = (np.ascontiguousarray(sums.take(used, axis=0).T) for sums in stored)
-    points_of = [Points(rows[0], list(rows[1::2]), list(rows[2::2])) for rows in fields]
+    points_of = [Points.of(np.ascontiguousarray(sums.take(used, axis=0).T)) for sums in stored]
     return Strata([codes[places] for codes in strata.codes], points_of)
 
 
