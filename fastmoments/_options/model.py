@@ -94,7 +94,7 @@ class Model:
     fit: Fit = "pooled"
     time_format: str | None = None
     shows_units: bool = field(default=False, metadata={"option": False})  # Results name them.
-    crossed: bool = field(default=False, metadata={"option": False})  # The levels are two factors.
+    outermost: int = field(default=1, metadata={"option": False})  # See `Analysis`.
     types: tuple[ColumnType, ...] = field(default=(), compare=False, metadata={"option": False})
 
     @classmethod
@@ -157,6 +157,11 @@ class Model:
     def ids(self) -> tuple[str, ...]:
         """The columns whose values name a cell."""
         return self.by + self.levels + self.tags
+
+    @property
+    def unit_ids(self) -> list[slice]:
+        """Which of the levels' ids name a unit of each level: its own, and those around it."""
+        return [slice(i if i < self.outermost else 0, i + 1) for i in range(len(self.levels))]
 
     @property
     def untimed_ids(self) -> tuple[str, ...]:

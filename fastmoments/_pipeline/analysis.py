@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from .study import Study
 
 # "cells" are the innermost groups' sums, nested by offsets. "series" adds each cell's rows in
-# order of time, and "units" adds the cells' ids. "crossed" has the cells of two factors.
-View = Literal["cells", "series", "units", "crossed"]
+# order of time, and "units" adds the cells' ids.
+View = Literal["cells", "series", "units"]
 
 
 class NoMeaningError(InputError, TypeError):
@@ -120,9 +120,6 @@ class Analysis:
         model, options = Model.of(**of(Model)), self.options(**of(self.options))
         if self.view == "series" and model.time is None:
             raise InputError("time is needed: name the column of years, waves or dates.")
-        if self.view == "units":
-            model = replace(model, shows_units=True)
-        if self.view == "crossed":
-            model = replace(model, crossed=True)
+        model = replace(model, shows_units=self.view == "units", outermost=self.outermost)
         options.check_model(model)
         return Call(model, options, Reading(**of(Reading)))

@@ -75,7 +75,7 @@ class CrossedOptions(LevelOptions):
 ANALYSIS = Analysis(
     "crossed",
     "Estimate the moments of two crossed effects.",
-    "crossed",
+    "cells",
     CrossedOptions,
     on_demand(f"{__name__}.solving", "solve"),
     on_demand("fastmoments._report.level_form", "LevelForm"),

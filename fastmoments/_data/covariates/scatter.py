@@ -14,7 +14,7 @@ from ..grouping.index import Paths
 from ..rows import Rows
 from ..sources.columns import BadValueError, refuse_infinity
 from ..sources.fingerprint import stable_hashes
-from .factors import Codebook, CodeLabels, Design, coded_factors, recoded, size_of
+from .factors import Codebook, CodeLabels, Design, coded_factors, size_of
 from .patterns import Patterned, by_pattern
 from .strata import (
     InfiniteError,
@@ -128,7 +128,7 @@ def _scatter_by_unit(design: Design, rows: Rows) -> Scatter:
 def _recoded(codes: Codes, table: Ints) -> Codes:
     if len(table) == 1:
         return np.broadcast_to(np.int32(table[0]), len(codes))
-    return recoded(codes, table)
+    return table.astype(np.int32).take(codes)
 
 
 class ScatterSums:

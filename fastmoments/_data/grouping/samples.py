@@ -229,7 +229,7 @@ def _nested(cells: Cells, model: Model, name: tuple[int, ...]) -> Shard:
             ids = columns[by : by + depth]
             _count_drops(dropped[:, outcome], sums[:count], ids, of_cells, starts[0])
         outcomes.append(Nested(offsets, cells=sums, weights=weights))
-    if model.crossed:
+    if model.outermost > 1:  # The second id names the same unit wherever it occurs.
         spellings = check_spellings(cells, model)
         return Shard(name, labels, outcomes, dropped, spellings, inner_keys=columns[by + 1])
     outermost = None
