@@ -15,7 +15,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..._compiled.compiler.members import (
-    LEAD,
     MEAN,
     Members,
     PerMember,
@@ -33,6 +32,7 @@ from ..._compiled.compiler.tracing import (
     only_if,
     root,
 )
+from ..._compiled.kernels.merging import LEAD
 from ..._compiled.reduction.derivation import Census, LevelOutputs
 from .equations import common_outputs, with_statistics
 
