@@ -400,3 +400,21 @@ def test_risk_that_changes_with_time_passes_the_check():
     short, longer = (fm.shocks(rows, "y", "group", "time", serial_lags=q, se=True) for q in (0, 1))
     assert short["permanent"].mu2 - longer["permanent"].mu2 > 10 * short["permanent"].se["mu2"]
     assert "serial_correlation" not in codes(short)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(("errors_from_zero", "weak"), [(2.99, True), (3.01, False)])
+def test_a_variance_is_weak_within_three_errors_of_zero(errors_from_zero, weak, weighted):
+    """The correlation of independent a and b has the SE 1 / sqrt(n), with Kish's n for weights."""
+    rng = np.random.default_rng(0)
+    w = rng.uniform(1, 9, 200) if weighted else np.ones(200)
+    draws = rng.normal(size=(2, 200))
+    white = np.linalg.solve(np.linalg.cholesky(np.cov(draws, aweights=w)), draws)
+    r = errors_from_zero * np.sqrt(w @ w) / w.sum()
+    a, b = 2 * white[0], 5 * (r * white[0] + np.sqrt(1 - r * r) * white[1])
+    person, wave = np.indices((200, 4)).reshape(2, -1)
+    y = np.column_stack([0 * a, 0 * a, a, b]).ravel()
+    rows = {"y": y, "id": person, "t": 3 * wave, "w": w[person]}
+    result = fm.shocks(rows, "y", "id", "t", weights="w" if weighted else None)
+    assert result["permanent"].mu2 == pytest.approx(10 * r / 3)
+    assert (("weak_variance", "permanent") in [(n.code, n.level) for n in result.notes]) == weak

@@ -18,8 +18,9 @@ from ..._base.threads import Pool
 from ..._compiled.reduction.sums import Groups, Portion
 from ..._engines.shards import Samples
 from ..._engines.timeline import Timeline, cuts_of, row_bounds
+from ..._pipeline.in_time import medians
 from . import kernels
-from .kernels import EXAMPLES
+from .kernels import EXAMPLES, FOUND
 
 USABLE_PAIRS = 50  # A lag with fewer says little, and its standard errors are too noisy to tell.
 USABLE_GROUPS = 10  # With fewer cells of several rows, the standard error itself is too noisy.
@@ -67,12 +68,7 @@ class LagCensus(NamedTuple):
     @property
     def centres(self) -> Floats:
         """The medians of the examples, which a wild group does not move."""
-        ordered, count = np.sort(self.examples, axis=1), (~np.isnan(self.examples)).sum(axis=1)
-        lower, upper = (
-            np.take_along_axis(ordered, middle[:, None], axis=1)[:, 0]
-            for middle in ((count - 1) // 2, count // 2)
-        )
-        return np.where(np.abs(lower) < np.abs(upper), lower, upper)
+        return medians(self.examples.transpose(0, 2, 1)).copy()
 
 
 def _joined(first: LagCensus, second: LagCensus) -> LagCensus:
@@ -108,9 +104,9 @@ def _counted(timeline: Timeline, search: LagSearch, groups: Groups) -> LagCensus
     examples = np.full((len(counts), EXAMPLES, 2), np.nan)
     reach = len(times) if search.reach is None else search.reach + search.near // step
     kernels.count_pairs(times, series.y, series.cells, series.groups, reach, counts, examples)
-    lags = np.flatnonzero(counts[:, 0])
-    lags = lags[lags * step > search.near]
-    return LagCensus(lags * step, counts[lags, 0], examples[lags], int(np.count_nonzero(sizes > 1)))
+    lags = np.flatnonzero(counts[:, FOUND])
+    lags, cells = lags[lags * step > search.near], int(np.count_nonzero(sizes > 1))
+    return LagCensus(lags * step, counts[lags, FOUND], examples[lags], cells)
 
 
 def _longest_open(found: LagCensus, search: LagSearch, span: int) -> int:

@@ -15,6 +15,9 @@ from ..._compiled.kernels.lanes import WIDTH, if_missing, load, repeat, store, s
 PAIRS, WEIGHT, WEIGHT_SQUARED, EARLIER, PRODUCT, CHANGE1, CHANGE2, CHANGE3, CHANGE4 = range(9)
 PAIR_FIELDS = 9
 EXAMPLES = 9  # Pairs of a lag, from as many outermost groups. Their medians are its centres.
+OF_EARLIER, OF_CHANGE = range(2)  # The columns of a lag's examples, and of its centres.
+FOUND, TAKEN, NEXT_GROUP = range(3)  # The columns of `count_pairs`.
+GROUP, SLOT = range(2)  # The columns of `owners` in `sum_pairs`.
 FEW_LAGS = 2  # Up to this many are looked for one by one, in time that is linear in the rows.
 
 
@@ -89,9 +92,10 @@ def sum_pairs(
                             continue
                         if newest[slot] < oldest:
                             newest[slot] = count
-                            owners[count, 0], owners[count, 1] = group, slot
+                            owners[count, GROUP], owners[count, SLOT] = group, slot
                             count += 1
-                        earlier, change = y[i] - centres[slot, 0], y[j] - y[i] - centres[slot, 1]
+                        earlier = y[i] - centres[slot, OF_EARLIER]
+                        change = y[j] - y[i] - centres[slot, OF_CHANGE]
                         _add_pair(records, newest[slot], weights[group], earlier, change)
     return count
 
@@ -111,13 +115,13 @@ def count_pairs(
                 j = i + 1
                 while j < stop and j - i <= reach and times[j] - times[i] < len(counts):
                     lag = times[j] - times[i]
-                    counts[lag, 0] += 1
-                    taken = counts[lag, 1]
-                    if taken < EXAMPLES and counts[lag, 2] <= group:
-                        examples[lag, taken, 0] = y[i]
-                        examples[lag, taken, 1] = y[j] - y[i]
-                        counts[lag, 1] = taken + 1
-                        counts[lag, 2] = group + 1
+                    counts[lag, FOUND] += 1
+                    taken = counts[lag, TAKEN]
+                    if taken < EXAMPLES and counts[lag, NEXT_GROUP] <= group:
+                        examples[lag, taken, OF_EARLIER] = y[i]
+                        examples[lag, taken, OF_CHANGE] = y[j] - y[i]
+                        counts[lag, TAKEN] = taken + 1
+                        counts[lag, NEXT_GROUP] = group + 1
                     j += 1
 
 
@@ -161,8 +165,8 @@ def _lane_records(
     for step in range(span - lag):
         value = load(grid, (row, step * WIDTH))
         gap = load(grid, (row, (step + lag) * WIDTH)) - value
-        earlier = if_missing(gap, 0.0, value - centres[0])
-        change = if_missing(gap, 0.0, gap - centres[1])
+        earlier = if_missing(gap, 0.0, value - centres[OF_EARLIER])
+        change = if_missing(gap, 0.0, gap - centres[OF_CHANGE])
         square = change * change
         pairs, earliers = pairs + if_missing(gap, 0.0, 1.0), earliers + earlier
         products += earlier * (earlier + change)
@@ -198,7 +202,7 @@ def sum_pairs_on_grid(
             first = tile + WIDTH * row
             weight = load(weights, first)
             for slot in range(len(lags)):
-                centre = centres[slot, 0], centres[slot, 1]
+                centre = centres[slot, OF_EARLIER], centres[slot, OF_CHANGE]
                 sums = _lane_records(grid, row, spans[row], lags[slot], centre, weight)
                 if len(records):  # The last two blocks overlap.
                     record = slot * len(weights) + first

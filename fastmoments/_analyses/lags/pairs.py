@@ -13,7 +13,7 @@ from ..._compiled.reduction.sums import Groups, GroupSums, PlainSums, Totals
 from ..._engines.timeline import Series, Timeline, cuts_of, row_bounds
 from . import kernels
 from .census import LagCensus
-from .kernels import PAIR_FIELDS, PAIRS
+from .kernels import GROUP, PAIR_FIELDS, PAIRS, SLOT
 
 LAG_STATISTICS = ("covariance", "change_mu2", "change_skewness", "change_kurtosis")
 BLOCK_PAIRS = 1 << 19
@@ -63,8 +63,8 @@ def _pair_by_pair(
     sums, owners = np.zeros((room, PAIR_FIELDS)), np.empty((room, 2), np.int64)
     newest = np.full(len(lags), -1)
     count = kernels.sum_pairs(*series, lags, centres, by_group, newest, sums, owners)
-    order = np.argsort(owners[:count, 1].astype(np.min_scalar_type(len(lags))), kind="stable")
-    return owners[order, 0], owners[order, 1], sums.take(order, axis=0)
+    order = np.argsort(owners[:count, SLOT].astype(np.min_scalar_type(len(lags))), kind="stable")
+    return owners[order, GROUP], owners[order, SLOT], sums.take(order, axis=0)
 
 
 @dataclass(frozen=True)

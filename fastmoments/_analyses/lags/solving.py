@@ -11,13 +11,12 @@ from ..._base.notes import Note, note
 from ..._engines.timeline import timeline_of
 from ..._inference.doubts import ENOUGH_GROUPS
 from ..._inference.jackknife import Jackknife
+from ..._pipeline.in_time import check_range, on_untimed
 from ..._pipeline.study import Study
 from ..._report.results import Remark, Results, notes_with
 from .census import LagCensus, LagSearch, census_of
-from .kernels import CHANGE2, PAIRS, WEIGHT
+from .kernels import CHANGE2, OF_CHANGE, PAIRS, WEIGHT
 from .pairs import LAG_STATISTICS, PairSums
-
-_LARGEST, _SMALLEST = 1e35, 1e-35  # Of a change whose powers, and their squares, fit in float64.
 
 
 def _no_pairs(study: Study) -> Note:
@@ -29,17 +28,13 @@ def _no_pairs(study: Study) -> Note:
 
 @np.errstate(all="ignore")
 def _check_range(study: Study, job: PairSums, sums: Floats) -> None:
-    size = np.maximum(np.sqrt(sums[:, CHANGE2] / sums[:, WEIGHT]), np.abs(job.centres[:, 1]))
-    for lag in np.flatnonzero(~(size < _LARGEST) | ((size > 0) & (size < _SMALLEST)))[:1]:
-        raise study.out_of_range(int(job.bounds.searchsorted(lag, "right")) - 1, size[lag])
+    spread, centre = np.sqrt(sums[:, CHANGE2] / sums[:, WEIGHT]), job.centres[:, OF_CHANGE]
+    samples = np.repeat(np.arange(study.size), np.diff(job.bounds))
+    check_range(study, np.maximum(spread, np.abs(centre)), samples)
 
 
-def _notes(
-    study: Study, sample: int, census: LagCensus, pairs: Floats, lacks_se: Numbers
-) -> Iterator[Note]:
-    outer, time, enough = study.model.levels[0], study.model.time, ENOUGH_GROUPS[2]
-    if untimed := int(study.counts[sample, -1]) - census.rows:
-        yield note("rows_dropped", causes=f"{untimed:,} without {time!r}", rows=untimed)
+def _notes(study: Study, census: LagCensus, pairs: Floats, lacks_se: Numbers) -> Iterator[Note]:
+    outer, enough = study.model.levels[0], ENOUGH_GROUPS[2]
     if lacks_se.any():
         yield note("se_not_available", say=["lags"], outer=outer)
     if study.options.se and (few := np.minimum(census.groups, pairs) < enough).any():
@@ -70,14 +65,15 @@ def solve(study: Study) -> Results:
     on_time = list(timeline.scale.notes(study.model))
     by_lag = (np.split(column, job.bounds[1:-1]) for column in (columns["pairs"], lacks_se))
     by_sample = enumerate(zip(censuses, *by_lag, strict=True))
-    notes = {sample: [*_notes(study, sample, *found), *on_time] for sample, found in by_sample}
+    notes = {sample: [*_notes(study, *found), *on_time] for sample, found in by_sample}
     blanks = job.bounds[:-1][counts == 0]
     lags = np.insert(job.lags, blanks, 0)
     for name, column in columns.items():
         columns[name] = np.insert(column, blanks, 0 if name == "pairs" else np.nan)
     keys = {"lag": pa.array(lags, mask=lags == 0)}
     unpaired = Remark(counts == 0, [_no_pairs(study)], "not_identified")
-    results = study.results(np.maximum(counts, 1), keys, columns, {}, [unpaired], notes)
+    untimed = on_untimed(study, np.array([census.rows for census in censuses]))
+    results = study.results(np.maximum(counts, 1), keys, columns, {}, [unpaired, untimed], notes)
     if not len(job.lags):
         dropped = [found.message for found, _ in notes_with(results, ["rows_dropped"])]
         raise InputError(" ".join(["There are no lags.", _no_pairs(study).message, *dropped[:1]]))

@@ -13,6 +13,7 @@ from ..._inference.hypotheses import normal_theory, tested
 from ..._inference.jackknife import Jackknife
 from ..._inference.statistics import STATISTICS
 from ..._options.model import RESIDUAL
+from ..._pipeline.in_time import on_untimed
 from ..._pipeline.levels import Levels
 from ..._report.results import Remark, Vector
 from . import Method, notes
@@ -65,10 +66,10 @@ def replace_estimates(levels: Levels, plain: Job) -> dict[str, Vector]:
     (summed,) = samples.sums(job)
     mean = values.pop("mean")  # It keeps its own standard error, which is clustered.
     found = job.values(summed.sums, job.names)
-    untimed = (values["count"] - found.pop("count"))[:, -1:]
+    found["timed_count"] = found.pop("count")
     values |= found
     facts = _add_errors(levels, summed) if method.se else {}
-    values |= {"mean": mean, "untimed": untimed}
+    values["mean"] = mean
     return facts | {"serial_lags": np.full(samples.size, lags)}
 
 
@@ -100,14 +101,9 @@ def remarks(levels: Levels, method: Method) -> Iterator[Remark]:
     def reworded(remark: Remark, sample: int) -> list[Note]:
         return [_reworded(levels, method, found, sample) for found in remark.on(sample)]
 
-    def on_untimed(sample: int) -> list[Note]:
-        rows = int(untimed[sample])
-        return [note("rows_dropped", causes=f"{rows:,} without {time!r}", rows=rows)]
-
     for remark in notes.remarks(levels, method):
         if remark.code in ("units_left_out", "not_identified"):
             yield remark._replace(notes=partial(reworded, remark))
         else:
             yield remark
-    untimed, time = levels.values["untimed"][:, 0], levels.study.model.time
-    yield Remark(untimed > 0, on_untimed, "rows_dropped")
+    yield on_untimed(levels.study, levels.values["timed_count"][:, -1])

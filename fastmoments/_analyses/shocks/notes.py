@@ -8,6 +8,7 @@ import numpy as np
 from ..._base.arrays import Floats, Ints, Numbers
 from ..._base.errors import InputError
 from ..._base.notes import NOTES, Note, note
+from ..._pipeline.in_time import on_untimed
 from ..._pipeline.levels import Levels
 from ..._pipeline.study import Study
 from ..._report.results import Remark
@@ -109,11 +110,7 @@ def on_estimates(levels: Levels, estimable: Numbers) -> Iterator[Remark]:
 
 def on_rows(study: Study, timed: Floats, used: Floats) -> Iterator[Remark]:
     """Notes on rows without a time, and on rows in no window."""
-    model, untimed = study.model, study.counts[:, -1] - timed
-
-    def without_time(sample: int) -> list[Note]:
-        rows = int(untimed[sample])
-        return [note("rows_dropped", causes=f"{rows:,} without {model.time!r}", rows=rows)]
+    model = study.model
 
     def outside(sample: int) -> list[Note]:
         rows, unused = int(timed[sample]), int(timed[sample] - used[sample])
@@ -122,7 +119,7 @@ def on_rows(study: Study, timed: Floats, used: Floats) -> Iterator[Remark]:
         names = {"inner": model.levels[-1], "time": model.time, "window": window}
         return [note("units_left_out", None, say, unused=unused, rows=rows, **names)]
 
-    yield Remark(untimed > 0, without_time, "rows_dropped")
+    yield on_untimed(study, timed)
     yield Remark(used < timed, outside, "units_left_out")
 
 

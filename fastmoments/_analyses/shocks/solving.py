@@ -13,6 +13,7 @@ from ..._engines.timeline import timeline_of
 from ..._inference.hypotheses import normal_theory, tested
 from ..._inference.jackknife import Jackknife
 from ..._inference.statistics import STATISTICS
+from ..._pipeline.in_time import check_range
 from ..._pipeline.levels import Levels
 from ..._pipeline.study import Study
 from ..._report.results import Remark, Results, Vector
@@ -24,7 +25,6 @@ from .sums import GroupCounts, ShockSums
 from .windows import Waves, times_of, windows_of
 
 MOST_WAVES = 20_000
-_LARGEST, _SMALLEST = 1e35, 1e-35  # Of a change whose powers, and their squares, fit in float64.
 
 
 def _waves(study: Study) -> Waves:
@@ -51,8 +51,7 @@ def _typical_changes(study: Study, summed: Summed) -> Floats:
     powers = summed.job.powers(summed.sums).sum(axis=(1, 2))
     spread = np.sqrt((powers[:, 0, 2] + powers[:, 2, 0]) / np.maximum(2 * powers[:, 0, 0], 1))
     size = np.maximum(spread, np.abs(summed.job.windows.centres).max(axis=(1, 2)))
-    for sample in np.flatnonzero(~(size < _LARGEST) | ((size > 0) & (size < _SMALLEST)))[:1]:
-        raise study.out_of_range(int(sample), size[sample])
+    check_range(study, size, np.arange(len(size)))
     return np.where(spread > 0, spread, 1.0)[:, None]
 
 

@@ -11,6 +11,7 @@ from ..._base.threads import Pool
 from ..._compiled.reduction.sums import Groups, Portion
 from ..._engines.shards import Samples
 from ..._engines.timeline import Series, Timeline, row_bounds
+from ..._pipeline.in_time import medians
 from . import SHOCKS, kernels
 from .kernels import AFTER, BEFORE, BEFORE_PREVIOUS, EXAMPLES, PREVIOUS, RECENT
 
@@ -111,13 +112,6 @@ def _examples(groups: Groups, task: tuple[Waves, Ints]) -> Floats:
     return examples
 
 
-def _medians(examples: Floats) -> Floats:
-    """Along the last axis, passing over NaN. Of two middle values, it is the nearer to 0."""
-    ordered, count = np.sort(examples), (examples == examples).sum(axis=-1, keepdims=True)
-    lower, upper = (np.take_along_axis(ordered, at, -1) for at in ((count - 1) // 2, count // 2))
-    return np.nan_to_num(np.where(np.abs(lower) < np.abs(upper), lower, upper)[..., 0])
-
-
 def windows_of(samples: Samples, waves: Waves, lags: Ints) -> Windows:
     """The windows under each sample's `serial_lags`. A wild group does not move the centres."""
     size, count = waves.in_sample.shape
@@ -129,5 +123,5 @@ def windows_of(samples: Samples, waves: Waves, lags: Ints) -> Windows:
     centres = np.zeros((size, count, 2 * len(SHOCKS)))
     for sample, parts in enumerate(samples.each_sample(_examples, (waves, others))):
         if parts:
-            centres[sample] = _medians(np.concatenate(parts, axis=-1)).reshape(count, -1)
+            centres[sample] = medians(np.concatenate(parts, axis=-1)).reshape(count, -1)
     return Windows(waves, others, spans, centres)
