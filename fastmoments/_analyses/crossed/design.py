@@ -1,7 +1,7 @@
 """Each sample's crossed cells as CSR arrays, gathered in this process."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from ..._data.grouping.index import KeyIndex
 from ..._data.grouping.samples import Shard
 from ..._engines.shards import OneShard
 from ..._pipeline.study import Study
-from .kernels import Pair, sizes_and_means, sum_sizes, transpose
+from .kernels import Pair, transpose
 
 MOST_GATHERED = 20_000_000  # Cells from a cluster. They take under 1 GB, Spark's usual limit.
 BLOCK_CELLS = 1 << 17  # At least, for one thread.
@@ -36,15 +36,6 @@ class _ShardCells(NamedTuple):
     repeated: Floats
 
 
-class Census(NamedTuple):
-    """For each unit of each factor: its cells, its rows, and its cells' sum of 1/N."""
-
-    cells: Pair
-    rows: Pair
-    inverse_sizes: Pair
-    squared_sizes: float  # Summed over all cells.
-
-
 @dataclass(eq=False)
 class Design:
     """One sample's cells. Its values are the outcome's, less `origin` and over `unit`.
@@ -53,28 +44,24 @@ class Design:
     ----------
     offsets, seconds
         Give each unit of the first factor its cells, and each cell its unit of the second.
-    sizes, means
+    inverse_sizes, means
         Of the cells.
-    repeated
-        The cells of two or more rows, in any order, as `Nested` holds cells.
+    repeated, repeated_at
+        The cells of two or more rows, as `Nested` holds cells, and their places among all.
     units
         How many each factor has.
     """
 
     offsets: Ints
     seconds: Ints
-    sizes: Floats
+    inverse_sizes: Floats
     means: Floats
     repeated: Floats
+    repeated_at: Ints
     units: tuple[int, int]
     origin: float
     unit: float
     pool: Pool
-
-    @cached_property
-    def inverse_sizes(self) -> Floats:
-        """1/N for each cell."""
-        return 1 / self.sizes
 
     @property
     def repeats(self) -> Floats:
@@ -84,7 +71,7 @@ class Design:
     @cached_property
     def repeated_share(self) -> float:
         """The share of the rows that are not alone in their cell."""
-        return float(self.repeats.sum() / self.sizes.sum())
+        return float(self.repeats.sum() / self.rows[0].sum())
 
     @property
     def has_interaction(self) -> bool:
@@ -92,15 +79,24 @@ class Design:
         return self.repeated_share >= 0.25
 
     @cached_property
-    def census(self) -> Census:
-        """The sizes of the units."""
-        (first, second), (squares,) = self.sweep(sum_sizes, 3, 1, self.sizes)
-        cells, rows, inverse_sizes = zip(first.T, second.T, strict=True)
-        return Census(cells, rows, inverse_sizes, squares)
+    def cells(self) -> tuple[Ints, Ints]:
+        """For each factor, how many cells each unit has."""
+        return np.diff(self.offsets), np.bincount(self.seconds)
+
+    @cached_property
+    def rows(self) -> list[Floats]:
+        """For each factor, how many rows each unit has."""
+        return list(map(np.add, self.cells, self.over_repeated(self.repeats - 1)))
+
+    def over_repeated(self, values: Floats) -> list[Numbers]:
+        """For each factor, each unit's sum of a value of its repeated cells."""
+        firsts = np.searchsorted(self.offsets, self.repeated_at, side="right") - 1
+        owners = zip((firsts, self.seconds[self.repeated_at]), self.units, strict=True)
+        return [np.bincount(units, values, count) for units, count in owners]
 
     def transposed(self) -> "Design":
         """The same cells, with the factors swapped."""
-        offsets = np.concatenate([[0], np.cumsum(np.bincount(self.seconds))])
+        offsets = np.concatenate([[0], np.cumsum(self.cells[1])])
         moves, firsts = np.empty_like(self.seconds), np.empty_like(self.seconds)
         transpose(self.offsets, self.seconds, offsets[:-1].copy(), moves, firsts)
 
@@ -109,9 +105,9 @@ class Design:
             in_order[moves] = values
             return in_order
 
-        sizes, means = self.pool.each(moved, [self.sizes, self.means])
-        units = self.units[1], self.units[0]
-        return replace(self, offsets=offsets, seconds=firsts, sizes=sizes, means=means, units=units)
+        inverse_sizes, means = self.pool.each(moved, [self.inverse_sizes, self.means])
+        cells = offsets, firsts, inverse_sizes, means, self.repeated, moves[self.repeated_at]
+        return Design(*cells, self.units[::-1], self.origin, self.unit, self.pool)
 
     def by_unit(self, values: Floats) -> Pair:
         """For each factor, each unit's sum of a value of its cells."""
@@ -121,7 +117,7 @@ class Design:
     @cached_property
     def _blocks(self) -> list[tuple[np.uint64, np.uint64]]:
         """Ranges of the first factor's units. They depend on the data alone, as the sums must."""
-        cells = len(self.sizes)
+        cells = len(self.means)
         count = min(cells // max(BLOCK_CELLS, _CELLS_PER_SUM * self.units[1]), _MOST_BLOCKS)
         cuts = np.searchsorted(self.offsets, np.linspace(0, cells, max(count, 1) + 1))
         return list(pairwise(cuts.view(np.uint64)))
@@ -143,11 +139,9 @@ class Design:
         return (of_first, reduce(np.add, of_second)), reduce(np.add, of_all)
 
 
-def _shard_cells(offsets: Ints, keys: Words, sums: Floats, pool: Pool) -> _ShardCells:
-    sizes, means = np.empty(len(sums)), np.empty(len(sums))
-    blocks = [slice(start, start + BLOCK_CELLS) for start in range(0, len(sums), BLOCK_CELLS)]
-    pool.each(lambda block: sizes_and_means(sums[block], sizes[block], means[block]), blocks)
-
+def _shard_cells(offsets: Ints, keys: Words, sums: Floats) -> _ShardCells:
+    sizes = sums[:, COUNT]
+    means = sums[:, CENTRE] + sums[:, SUM1] / sizes
     used = np.flatnonzero(sizes) if not sizes.all() else slice(None)
     counts = np.add.reduceat(sizes > 0, offsets[:-1], dtype=np.int64)
     repeated = sums[sizes > 1]
@@ -169,7 +163,7 @@ def _cells_by_sample(
             offsets = cells_of_units[first : last + 1]
             cells = slice(offsets[0], offsets[-1])
             keys, sums = shard.inner_keys[:, cells], nested.cells[cells]
-            of_shard = _shard_cells(offsets - offsets[0], keys, sums, pool)
+            of_shard = _shard_cells(offsets - offsets[0], keys, sums)
             if len(of_shard.sizes):
                 found.append((group * len(shard.outcomes) + outcome, of_shard))
     return shard.name, found
@@ -199,7 +193,8 @@ def _design(shard_cells: Sequence[_ShardCells], pool: Pool) -> Design:
     repeated[:, SUM1 : SUM4 + 1] /= unit ** np.arange(1, 5)
     repeated[:, CENTRE] = 0.0
     units = len(offsets) - 1, index.count
-    return Design(offsets, seconds, sizes, means, repeated, units, float(origin), float(unit), pool)
+    cells = offsets, seconds, 1 / sizes, means, repeated, np.flatnonzero(sizes > 1)
+    return Design(*cells, units, float(origin), float(unit), pool)
 
 
 def designs_of(study: Study) -> Iterator[Design | None]:

@@ -176,7 +176,7 @@ class Equations:
         powers = self.squares if order == 2 else self._powers(order)
         if order == 4:
             self._fill_variance_of_d(ESTIMATED, self._estimated)
-        terms = np.empty((4, len(self.design.sizes)) if keeps_terms else (0, 0))
+        terms = np.empty((4, len(self.design.means)) if keeps_terms else (0, 0))
         given = self.weighting, self.tables, (0,) * order, tuple(self._estimated), terms
         sums, totals = self.design.sweep(kernels.sum_deviations, 2, 4, *given)
         weights, of_other = zip(*(of_units.T for of_units in sums), strict=True)

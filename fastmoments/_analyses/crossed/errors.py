@@ -148,7 +148,7 @@ def _sorting(fit: Fit, products: Floats, within: float, kappa4: Floats) -> dict[
     """Set the variance of the cells' means beside its expectation under the estimates."""
     design, (variances, _, inverse) = fit.equations.design, fit.solutions[MU2]
     cells = len(design.means)
-    shares = [counts / cells for counts in design.census.cells]
+    shares = [counts / cells for counts in design.cells]
     of_factors = [(1 - np.sum(share**2)) * cells / (cells - 1) for share in shares]
     coefficients = np.array([*of_factors, 1.0, design.inverse_sizes.mean()])
     expected, observed = coefficients @ variances, design.means.var(ddof=1)

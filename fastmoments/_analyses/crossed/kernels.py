@@ -8,7 +8,6 @@ of each factor, and to some totals.
 from typing import Any
 
 from ..._base.arrays import Floats, Ints, Words
-from ..._compiled.kernels.cell_sums import CENTRE, COUNT, SUM1
 from ..._compiled.kernels.compiling import helper, kernel
 
 # Where the cells of each unit of the first factor start and stop; and each cell's unit of the
@@ -29,22 +28,13 @@ ASSUMED = 5  # What its cells add to V(d), under the assumed variances.
 ESTIMATED = 6  # The same, under the estimated ones.
 COLUMNS = 7
 
-# The columns of each unit's sums in `sum_sizes`, and in `sum_means`.
-CELLS, ROWS, INVERSE_SIZES = range(3)
+# The columns of each unit's sums in `sum_means`.
 PRECISION, WEIGHTED_SUM, WEIGHT_IN_G = range(3)
 # In `sum_loadings`: the powers of the loadings of the other factor, the interaction and the
 # residual in d; those of the last two in the unit's mean; and P.
 OTHER_IN_D, INTERACTION_IN_D, RESIDUAL_IN_D, INTERACTION_IN_MEAN, RESIDUAL_IN_MEAN, P = range(6)
 # In `sum_deviations`: q/V(d)^order, and the powers of the other factor's loadings in the unit's x.
 WEIGHT_OF_CELLS, OTHER_IN_X = range(2)
-
-
-@kernel
-def sizes_and_means(sums: Floats, sizes: Floats, means: Floats) -> None:
-    """Overwrite `sizes` and `means` with those of some cells of `cell_sums`."""
-    for cell in range(len(sizes)):
-        sizes[cell] = sums[cell, COUNT]
-        means[cell] = sums[cell, CENTRE] + sums[cell, SUM1] / sums[cell, COUNT]
 
 
 @kernel
@@ -102,19 +92,6 @@ def _variance_of_d(
     variances: Components, column: int, tables: Pair, i: int, j: int, loading: float, inverse: float
 ) -> float:
     return tables[0][i, column] + tables[1][j, column] + loading * _noise(variances, inverse)
-
-
-@kernel
-def sum_sizes(units: Any, cells: Cells, sums: Pair, totals: Floats, sizes: Floats) -> None:
-    """By unit: its cells, its rows, and its cells' 1/N. In all: N²."""
-    starts, stops, seconds, inverse_sizes, _ = cells
-    for i in range(units[0], units[1]):
-        for cell in range(starts[i], stops[i]):
-            for of_units, unit in (sums[0], i), (sums[1], seconds[cell]):
-                of_units[unit, CELLS] += 1.0
-                of_units[unit, ROWS] += sizes[cell]
-                of_units[unit, INVERSE_SIZES] += inverse_sizes[cell]
-            totals[0] += sizes[cell] * sizes[cell]
 
 
 @helper

@@ -37,7 +37,7 @@ def _not_identified(study: Study, sample: int, fit: Fit, more: str, fewer: str) 
     design, cumulants = fit.equations.design, fit.cumulants[: study.options.order - 1, 0]
     if not (lacking := np.flatnonzero(np.isnan(cumulants)).tolist()):
         return
-    (most, least), cells, order = design.units, len(design.sizes), ORDERS[lacking[0]]
+    (most, least), cells, order = design.units, len(design.means), ORDERS[lacking[0]]
     if least > 1 and most == cells:
         reason = "one_to_one" if least == cells else "nested"
     elif least < order:
@@ -67,7 +67,7 @@ def _on_method(study: Study, design: Design, fewer: str) -> Iterator[Note]:
         yield note("few_groups", fewer, ["crossed"], units=units, statistics=listed(rough))
     say = "fitted" if design.has_interaction else "left_out" if len(design.repeats) else "single"
     yield note("interaction", None, [say], share=design.repeated_share)
-    is_balanced = len(design.sizes) == prod(design.units) and not np.ptp(design.sizes)
+    is_balanced = len(design.means) == prod(design.units) and not np.ptp(design.inverse_sizes)
     if options.variances is None and not is_balanced:
         yield note("estimated_weights", say=["crossed"])
 

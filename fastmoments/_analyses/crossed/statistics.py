@@ -41,10 +41,9 @@ def _iccs(design: Design, variances: Numbers) -> Values:
 
     A target's mean is that of its cells' means, and its error variance is averaged over targets.
     """
-    census = design.census
-    per_cell = np.array([np.mean(1 / cells) for cells in census.cells])
-    pairs = zip(census.inverse_sizes, census.cells, strict=True)
-    per_row = np.array([np.mean(inverses / cells**2) for inverses, cells in pairs])
+    per_cell = np.array([np.mean(1 / cells) for cells in design.cells])
+    pairs = zip(design.over_repeated(1 - 1 / design.repeats), design.cells, strict=True)
+    per_row = per_cell - [np.mean(saved / cells**2) for saved, cells in pairs]
     targets, raters = variances[..., [0, 1]], variances[..., [1, 0]]
     interaction, residual = variances[..., [INTERACTION]], variances[..., [RESIDUAL]]
     errors = {
@@ -70,8 +69,9 @@ def _statistics(fit: Fit, cumulants: Numbers) -> Values:
     is_positive = mu2.real > ROUNDING * np.nansum(np.abs(fit.cumulants[MU2]))
     found = Levels.statistics_of(mu2, mu3, mu4, kappa4, positive=np.where(is_positive, mu2, np.nan))
 
-    census, rows = design.census, design.census.rows[0].sum()
-    squares = np.array([*(np.sum(n * n) for n in census.rows), census.squared_sizes, rows])
+    rows, repeats = design.rows[0].sum(), design.repeats
+    of_cells = rows + np.sum(repeats * (repeats - 1))
+    squares = np.array([*(np.sum(n * n) for n in design.rows), of_cells, rows])
     effect = _ratio(mu2 @ squares, rows * mu2.sum(axis=-1))
     found["design_effect"] = effect[..., None] * np.ones(4)
     found["mean"] = np.full(mu2.shape, design.origin / design.unit + fit.equations.mean)
@@ -81,10 +81,11 @@ def _statistics(fit: Fit, cumulants: Numbers) -> Values:
 def _of_design(fit: Fit) -> Values:
     """The counts and sizes; and how noisy each variance would be if it were 0."""
     design, (variances, system, _) = fit.equations.design, fit.solutions[MU2]
-    sizes, rows = (*design.census.rows, design.sizes), design.census.rows[0].sum()
-    count = np.array([*map(len, sizes), rows])
+    of_cells = np.rint([1 / design.inverse_sizes.max(), 1 / design.inverse_sizes.min()])
+    sizes, rows = (*design.rows, of_cells), design.rows[0].sum()
+    count = np.array([*design.units, len(design.means), rows])
     effective = [1 / np.sum(table[:, CENTRING] ** 2) - 1 for table in fit.equations.tables]
-    freedoms = [*effective, fit.equations.cell_freedom, rows - len(design.sizes)]
+    freedoms = [*effective, fit.equations.cell_freedom, rows - len(design.means)]
     raw_variance, null_se = np.full((2, 4), np.nan)
     for equation, component in enumerate(fit.components):
         raw_variance[component] = system[equation] @ variances / system[equation, component]
