@@ -1,0 +1,152 @@
+"""Options work together: only an `InputError` may stop a call, and every result can be shown.
+
+A failure prints its call, which `calls.called` runs again.
+"""
+
+import csv
+import io
+import json
+import pickle
+import tempfile
+from functools import cache
+from importlib.util import find_spec
+from itertools import combinations
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+import fastmoments as fm
+from combinations.calls import AWKWARD, Plan, called, panel
+from fastmoments._analyses import all_analyses
+from fastmoments._base.notes import NOTES
+from fastmoments._data.covariates import dummies
+from helpers import DATA
+
+ANALYSES = all_analyses()
+FEW_MEMBERS = 2  # Of each `Results`. The slow test shows all of them, and draws them too.
+
+
+def rendered(result, draw=False):
+    """Show a result or a table in every format. Return the codes of the notes that were shown."""
+    assert fm.format_table(result, "text").strip()
+    assert fm.format_table(result, "markdown", notes="full").startswith("|")
+    latex = fm.format_table(result, "latex")
+    assert r"\toprule" in latex
+    assert AWKWARD not in latex
+    if not isinstance(result, pa.Table):
+        assert repr(result)
+        assert AWKWARD not in result._repr_html_()
+        json.dumps(result.to_dict(), allow_nan=False)
+        assert pickle.loads(pickle.dumps(result)).to_dict() == result.to_dict()
+    if draw:
+        fm.plot_table(result).savefig(io.BytesIO(), format="svg")
+    rows = list(csv.DictReader(io.StringIO(fm.format_table(result, "csv"))))
+    notes = " ".join(row.get("notes", "") for row in rows)
+    return {code for code in NOTES if f"{code}: " in notes}
+
+
+def with_members(result, most=None):
+    members = list(result) if isinstance(result, fm.Results) else []
+    return [result, *(members[:: -(-len(members) // most)] if members and most else members)]
+
+
+@cache
+def carried_out(name):
+    """An analysis's plan, with its calls that gave a result and the codes that these showed."""
+    plan, results, codes = Plan(ANALYSES[name]), [], set()
+
+    def attempt(keywords):
+        try:
+            try:
+                result = called(name, panel(), keywords, Path(folder))
+            except fm.InputError:
+                return False
+            for each in with_members(result, FEW_MEMBERS):
+                codes.update(rendered(each))
+        except Exception as error:
+            error.add_note(f"The call: {name}(panel(), **{keywords})")
+            raise
+        results.append((keywords, result))
+        return True
+
+    with tempfile.TemporaryDirectory() as folder:
+        plan.carry_out(attempt)
+    return plan, results, codes
+
+
+@pytest.mark.parametrize("name", ANALYSES)
+def test_every_pair_of_values_gives_a_result_or_is_refused(name):
+    plan, results, _ = carried_out(name)
+    plainest = {keyword: values[0] for keyword, values in plan.values.items()}
+    calls = [plainest | keywords for keywords, _ in results]
+    met = {repr(pair) for call in calls for pair in combinations(sorted(call.items()), 2)}
+    for first, second in combinations(sorted(plan.values), 2):
+        pairs = [((first, a), (second, b)) for a in plan.values[first] for b in plan.values[second]]
+        assert any(repr(pair) in met for pair in pairs)
+        assert all(repr(pair) in met or dict(pair) in plan.refused for pair in pairs)
+    for keyword in plan.values:  # An option that is always refused has been tried with nothing.
+        assert any(call[keyword] != plainest[keyword] for call in calls), keyword
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ANALYSES)
+def test_every_member_is_shown_and_every_result_drawn(name):
+    for keywords, result in carried_out(name)[1]:
+        try:
+            for each in with_members(result):
+                rendered(each, draw=each is result and bool(find_spec("matplotlib")))
+        except Exception as error:
+            error.add_note(f"The call: {name}(panel(), **{keywords})")
+            raise
+
+
+def with_an_iteration_that_stops_short():
+    with mock.patch.multiple(dummies, MOST_DIRECT=0, MOST_STEPS=1):
+        return fm.estimate(panel(), "y", "worker", categorical=["year", "rater"])
+
+
+def with_a_part_twice():
+    part = fm.summarize(panel(), "y", "worker")
+    return part.merge(part).estimate()
+
+
+def with_very_unequal_sizes():
+    sizes = [400, lambda rng, units: np.where(np.arange(units) % 4, 1, 60)]
+    return fm.estimate(fm.simulate(sizes, variances=[1, 20]).to_arrow(), "y", "group", se=True)
+
+
+def with_a_slope_on_labels():
+    pytest.importorskip("pyreadstat")
+    pytest.importorskip("pandas")
+    rows = panel().select(["y", "worker", "late", "year"]).to_pandas()
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "labelled.dta"
+        rows.to_stata(path, value_labels={"year": {2000 + i: f"wave {i}" for i in range(9)}})
+        return fm.estimate(path, "y", "worker", covariates="year")
+
+
+# A call for each code that the generated ones need not raise.
+RARE = {
+    "assumed": lambda: fm.estimate(DATA / "cases" / "01a_code.csv", "score", "school"),
+    "crossed_ids": lambda: fm.estimate(panel(), "y", ["rater", "worker"]),
+    "impossible_correlation": lambda: fm.correlations(
+        panel(), ["y", "passed", "skewed", "gappy"], "worker", by="area"
+    ),
+    "labelled_slope": with_a_slope_on_labels,
+    "noisy_weighting": with_very_unequal_sizes,
+    "not_converged": with_an_iteration_that_stops_short,
+    "repeated_part": with_a_part_twice,
+    "zero_variance": lambda: fm.estimate(panel(), "w", "worker"),
+}
+
+
+@pytest.mark.parametrize("code", NOTES)
+def test_every_note_is_raised_and_shown(code):
+    """A new code that no generated call raises needs a row in `RARE`."""
+    if code in RARE:
+        assert code in set().union(*map(rendered, with_members(RARE[code](), FEW_MEMBERS)))
+    else:
+        assert any(code in carried_out(name)[2] for name in ANALYSES)
