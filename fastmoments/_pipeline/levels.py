@@ -79,7 +79,7 @@ class Levels:
         by_suffix = {"_se": jackknife.se, "_df": jackknife.df}
         if (bases := self.study.bases) is not None:
             shared, by_suffix["_with_base"] = jackknife.with_bases(bases)
-            self.values["shared"] = shared[:, None]
+            self.values["shared"] = shared[:, None].repeat(len(self.names), 1)
         width = len(self.names)
         for suffix, found in by_suffix.items():
             for i, name in enumerate(self.statistics):

@@ -103,6 +103,14 @@ def test_every_member_is_shown_and_every_result_drawn(name):
             raise
 
 
+@pytest.mark.parametrize("y", ["passed", "skewed"])
+def test_a_comparison_of_by_groups_whose_model_fails_at_an_inner_level(y):
+    result = fm.estimate(panel(), y, ["firm", "worker"], by="late", compare="late")
+    assert "model_mismatch" in rendered(result)
+    alone = fm.estimate(panel(), y, ["firm", "worker"], by="late", se=True)
+    assert [member.notes for member in result] == [member.notes for member in alone]
+
+
 def with_an_iteration_that_stops_short():
     with mock.patch.multiple(dummies, MOST_DIRECT=0, MOST_STEPS=1):
         return fm.estimate(panel(), "y", "worker", categorical=["year", "rater"])
