@@ -18,7 +18,7 @@ import fastmoments as fm
 AWKWARD = "<b>&|$x_"  # Markup in HTML, Markdown and LaTeX.
 # The first value of each is the plainest. Other options also take their default.
 NEEDED = {
-    "y": ["y", "passed", ["skewed", "wild", "flat"], ["log(drifting)", "gappy"]],
+    "y": ["skewed", "passed", ["skewed", "wild", "flat"], ["y", "log(drifting)", "gappy"]],
     "levels": ["worker", ["firm", "worker"]],
     "factors": [["worker", "rater"], ["firm", "year"]],
 }
@@ -57,13 +57,14 @@ def panel():
     firm, seat, year = np.indices((62, 4, 9)).reshape(3, -1)
     worker, rows = 4 * firm + seat, len(firm)
     rater = (worker * 5 + year) % 17
-    effect = rng.normal(size=62)[firm] + rng.normal(size=248)[worker]
+    own = rng.normal(size=248)[worker]
+    effect = rng.normal(size=62)[firm] + own
     noise, x = rng.normal(size=(2, rows))
     y = 4 + effect + rng.normal(size=17)[rater] / 2 + x / 2 + noise
     numbers = {
         "y": y,
         "passed": 1.0 * (2 * effect + noise > 2),
-        "skewed": effect + np.exp(0.6 * effect) * (rng.exponential(size=rows) - 1),
+        "skewed": effect + 3 * (own > 0.5) * np.sign(noise),  # Spread goes with effect and size.
         "wild": y + 40 * (firm == 7),
         "flat": rng.normal(size=rows),
         "drifting": 8 + effect + rng.normal(size=(248, 9)).cumsum(axis=1).ravel(),
@@ -76,7 +77,7 @@ def panel():
     columns |= {"year": 2000 + year, "late": year // 5}
     columns |= {"twice_x": 2 * columns["x"], "w": 1.0 + firm % 4}
     columns["sector"] = np.where(firm > 59, "tiny", np.where(firm % 2, "métal", AWKWARD))
-    return pa.table(columns).filter(rng.random(rows) < 0.93)
+    return pa.table(columns).filter(rng.random(rows) < np.where(own > 0.5, 0.5, 0.97))
 
 
 def values_of(analysis):

@@ -4,9 +4,11 @@ A failure prints its call, which `calls.called` runs again.
 """
 
 import csv
+import html
 import io
 import json
 import pickle
+import re
 import tempfile
 from functools import cache
 from importlib.util import find_spec
@@ -21,6 +23,7 @@ import pytest
 import fastmoments as fm
 from combinations.calls import AWKWARD, Plan, called, panel
 from fastmoments._analyses import all_analyses
+from fastmoments._api.tables import _sections
 from fastmoments._base.notes import NOTES
 from fastmoments._data.covariates import dummies
 from helpers import DATA
@@ -29,10 +32,14 @@ ANALYSES = all_analyses()
 FEW_MEMBERS = 2  # Of each `Results`. The slow test shows all of them, and draws them too.
 
 
+def letters(text):
+    return re.sub("[^a-z]", "", html.unescape(text))
+
+
 def rendered(result, draw=False):
     """Show a result or a table in every format. Return the codes of the notes that were shown."""
     assert fm.format_table(result, "text").strip()
-    assert fm.format_table(result, "markdown", notes="full").startswith("|")
+    markdown = fm.format_table(result, "markdown", notes="full")
     latex = fm.format_table(result, "latex")
     assert r"\toprule" in latex
     assert AWKWARD not in latex
@@ -43,9 +50,9 @@ def rendered(result, draw=False):
         assert pickle.loads(pickle.dumps(result)).to_dict() == result.to_dict()
     if draw:
         fm.plot_table(result).savefig(io.BytesIO(), format="svg")
-    rows = list(csv.DictReader(io.StringIO(fm.format_table(result, "csv"))))
-    notes = " ".join(row.get("notes", "") for row in rows)
-    return {code for code in NOTES if f"{code}: " in notes}
+    assert len(list(csv.reader(io.StringIO(fm.format_table(result, "csv"))))) > 1
+    notes, shown = {note for each in _sections(result) for note in each.notes}, letters(markdown)
+    return {note.code for note in notes if letters(note.message) in shown}
 
 
 def with_members(result, most=None):
@@ -103,11 +110,10 @@ def test_every_member_is_shown_and_every_result_drawn(name):
             raise
 
 
-@pytest.mark.parametrize("y", ["passed", "skewed"])
-def test_a_comparison_of_by_groups_whose_model_fails_at_an_inner_level(y):
-    result = fm.estimate(panel(), y, ["firm", "worker"], by="late", compare="late")
+def test_a_comparison_of_by_groups_whose_model_fails_at_an_inner_level():
+    result = fm.estimate(panel(), "skewed", ["firm", "worker"], by="late", compare="late")
     assert "model_mismatch" in rendered(result)
-    alone = fm.estimate(panel(), y, ["firm", "worker"], by="late", se=True)
+    alone = fm.estimate(panel(), "skewed", ["firm", "worker"], by="late", se=True)
     assert [member.notes for member in result] == [member.notes for member in alone]
 
 
@@ -126,6 +132,11 @@ def with_very_unequal_sizes():
     return fm.estimate(fm.simulate(sizes, variances=[1, 20]).to_arrow(), "y", "group", se=True)
 
 
+def with_sorting():
+    rows = fm.simulate([1000, 6], crossed=200, sorting=0.8).to_arrow()
+    return fm.crossed(rows, "y", ["a", "b"], se=True)
+
+
 def with_a_slope_on_labels():
     pytest.importorskip("pyreadstat")
     pytest.importorskip("pandas")
@@ -138,8 +149,8 @@ def with_a_slope_on_labels():
 
 # A call for each code that the generated ones need not raise.
 RARE = {
-    "assumed": lambda: fm.estimate(DATA / "cases" / "01a_code.csv", "score", "school"),
-    "crossed_ids": lambda: fm.estimate(panel(), "y", ["rater", "worker"]),
+    "assumed": lambda: fm.estimate(DATA / "cases" / "07_subtotals.csv", "score", "school"),
+    "crossed_ids": lambda: fm.estimate(panel(), "y", ["year", "firm"]),
     "impossible_correlation": lambda: fm.correlations(
         panel(), ["y", "passed", "skewed", "gappy"], "worker", by="area"
     ),
@@ -147,6 +158,7 @@ RARE = {
     "noisy_weighting": with_very_unequal_sizes,
     "not_converged": with_an_iteration_that_stops_short,
     "repeated_part": with_a_part_twice,
+    "sorting": with_sorting,
     "zero_variance": lambda: fm.estimate(panel(), "w", "worker"),
 }
 

@@ -52,6 +52,8 @@ class Moved(NamedTuple):
         return applies and re.match(self.function, call["function"]) and re.search(self.path, path)
 
 
+# Standard errors, and all that rests on them.
+ERRORS = r"/(se|df|tests|interval|normal|covariance)/|_(se|df|low|high|p)(/|$)"
 MOVED = [
     Moved(
         "The tests of kurtosis and normality, and a skewness's interval, were corrected. "
@@ -65,6 +67,12 @@ MOVED = [
         "estimate",
         "/(tests/skewness|skewness_p)/",
         (FIRST,),
+    ),
+    Moved(
+        "With an interaction, the residual's part in the errors is now an exact jackknife's.",
+        "crossed",
+        ERRORS,
+        when=lambda keywords: keywords.get("se"),
     ),
 ]
 
