@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from .._compiled.reduction.jobs import Job
     from .._report.forms import Form
     from .._report.results import Results
-    from .study import Study
 
 # "cells" are the innermost groups' sums, nested by offsets. "series" adds each cell's rows in
 # order of time, and "units" adds the cells' ids.
@@ -76,7 +75,7 @@ class Analysis:
     purpose: str
     view: View
     options: type[Options]
-    solve: Callable[[Study], Results]
+    solve: Callable[[Any], Results]  # It takes a `Study`.
     form_class: Callable[[], Form]
     refuses: Mapping[str, str] = field(default_factory=dict)
     ids: tuple[str, str] | None = None
