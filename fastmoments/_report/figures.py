@@ -8,7 +8,7 @@ from typing import Any
 from .._base.errors import require
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # Okabe and Ito's.
-MARKERS = "osDvP"
+MARKERS = "osDP*"
 GREY = "0.4"
 
 

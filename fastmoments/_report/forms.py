@@ -235,6 +235,10 @@ class Form:
         """How the numbers were made, under titles. Tables show what differs between results."""
         return {}
 
+    def roughness(self, row: Row) -> str:
+        """Why a line's numbers are too rough to set a plot's scale, if they are."""
+        return ""
+
     def plot(self, entries: Sequence[Any], confidence: float, labels: Labels) -> Any:
         """A matplotlib figure of some `entries.Entry`s, or None for the usual dots."""
         return None

@@ -142,9 +142,13 @@ def _difference_cells(row: Row, column: Column, style: Style) -> list[Cell]:
     return cells
 
 
-def _places(entries: Sequence[Entry]) -> list[dict[str, str]]:
-    """For each entry: its name under an empty key, its by-values, and what else varies."""
-    methods = [entry.method for entry in entries]
+def places_of(entries: Sequence[Entry], briefly: bool = False) -> list[dict[str, str]]:
+    """For each entry: its name under an empty key, its by-values, and what else varies.
+
+    `briefly` leaves out the last, unless it is needed to tell the entries apart.
+    """
+    briefly = briefly and len({entry.place for entry in entries}) == len(entries)
+    methods = [{} if briefly else entry.method for entry in entries]
     varying = [
         t
         for t in dict.fromkeys(t for m in methods for t in m)
@@ -177,7 +181,7 @@ def _where_it_applies(entry: Entry, cells: _Spelling) -> _Spelling:
 
 def series_of(entries: Sequence[Entry]) -> Iterator[_Series]:
     """Each entry's estimates, and then the differences of those that have a base."""
-    places = _places(entries)
+    places = places_of(entries)
     for entry, place in zip(entries, places, strict=True):
         yield _Series(entry, place, _where_it_applies(entry, _estimate_cells))
     for entry, place in zip(entries, places, strict=True):
@@ -263,7 +267,7 @@ def grid_of(tables: Tables, style: Style) -> Grid:
     titles = {column: labels.of_column(column.name, column.heading) for column in columns}
     headings = {column.name: column.heading for column in first.form.keys}
     key = ", ".join(labels(name, headings.get(name)) for name in first.keys)
-    places = _places(entries)
+    places = places_of(entries)
     side_by_side = style.layout == "columns" or (style.layout is None and None not in tables)
     lay_out = _as_columns if side_by_side else _as_rows
     series = [_with_marks(each, columns[0], marks) for each in series_of(entries)]
