@@ -44,8 +44,6 @@ def with_types(parts: Parts, model: Model, attempt: Callable[[Model], Result]) -
             return attempt(model)
         except UndecidedError as error:
             names = [name for name in error.names if not model.type_of(name)]
-            known = [found for found in error.known if not model.type_of(found.name)]
-            if not names and not known:
+            if not names:
                 raise
-        model = replace(model, types=(*model.types, *known))
-        model = _decided(parts, model, names) if names else model
+        model = _decided(parts, model, names)

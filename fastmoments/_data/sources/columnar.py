@@ -40,21 +40,23 @@ def parquet_footer(path: Location) -> Any:
         return file.metadata
 
 
+def _holds(path: Location, mark: bytes, start: int, footer: int = 0) -> bool:
+    """Whether some bytes occur between a position and a footer of some length."""
+    if isinstance(path, StoredPath):
+        with path.ranges() as stream:
+            length = stream.seek(0, os.SEEK_END) - footer - stream.seek(start)
+            return mark in stream.read(max(length, 0))
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        return data.find(mark, start, len(data) - footer) >= 0
+
+
 def _refuse_joined(path: Location, name: str, metadata: Any) -> None:
     """Refuse files that were joined end to end. The last one's footer would hide the others."""
     if not metadata.num_row_groups:
         return
     last = metadata.row_group(metadata.num_row_groups - 1).column(metadata.num_columns - 1)
     end = (last.dictionary_page_offset or last.data_page_offset) + last.total_compressed_size
-    if isinstance(path, StoredPath):  # A sound file has at most its indexes in this gap.
-        with path.ranges() as stream:
-            footer = stream.seek(0, os.SEEK_END) - metadata.serialized_size - 8
-            stream.seek(end)
-            joined = b"PAR1PAR1" in stream.read(footer - end) if footer > end else False
-    else:
-        with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-            joined = data.find(b"PAR1PAR1", end, len(data) - metadata.serialized_size) >= 0
-    if joined:
+    if _holds(path, b"PAR1PAR1", end, metadata.serialized_size + 8):
         raise InputError(f"{name} is several Parquet files joined into one. Give them apart.")
 
 
@@ -136,9 +138,8 @@ def _refuse_joined_ipc(path: Path, name: str) -> None:
         with suppress(pa.ArrowException, OSError):  # Some writers' messages cannot be walked.
             for _ in pa.ipc.MessageReader.open_stream(mapped):
                 searched = mapped.tell()
-    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        if data.find(b"ARROW1ARROW1\0\0", searched) >= 0:
-            raise InputError(f"{name} is several Arrow files joined into one. Give them apart.")
+    if _holds(path, b"ARROW1ARROW1\0\0", searched):
+        raise InputError(f"{name} is several Arrow files joined into one. Give them apart.")
 
 
 def ipc_chunks(path: Path, name: str, request: Request) -> Iterator[Chunk]:

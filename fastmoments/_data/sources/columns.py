@@ -16,7 +16,6 @@ from ..._base.arrays import Floats
 from ..._base.arrow import compute, first_true
 from ..._base.errors import InputError
 from ..._options.formulas import FACTOR, without_factors
-from ..._options.model import ColumnType
 from ..._options.reading import Reading
 from .categories import Categories
 
@@ -117,7 +116,6 @@ class UndecidedError(InputError):
     """Some columns' types must be decided from all their values. `with_types` catches this."""
 
     names: Sequence[str] = ()
-    known: Sequence[ColumnType] = ()  # Types that a file declares, and that need no pass.
 
     @classmethod
     def of(cls, names: Sequence[str], message: str = "") -> Self:

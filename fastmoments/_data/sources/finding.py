@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
+from typing import Any
 from urllib.parse import unquote
 
 from ..._base.errors import InputError
@@ -62,21 +63,22 @@ def _refuse(error: OSError) -> None:
     raise InputError(f"Cannot read {error.filename}: {error.strerror}.") from error
 
 
-def _refuse_loop(folder: str) -> None:
-    real = os.path.realpath(folder)
-    if any(os.path.realpath(above) == real for above in Path(os.path.abspath(folder)).parents):
-        raise InputError(f"{folder} is a link that loops back to a folder above it. Remove it.")
+def _walk(top: str | Path, **options: Any) -> Iterator[tuple[str, list[str], list[str], bool]]:
+    """`os.walk` through links that form no loop. It also tells whether it has seen a folder."""
+    seen = set()
+    for parent, folders, names in os.walk(top, followlinks=True, **options):
+        real, above = os.path.realpath(parent), Path(os.path.abspath(parent)).parents
+        if os.path.islink(parent) and real in map(os.path.realpath, above):
+            raise InputError(f"{parent} is a link that loops back to a folder above it. Remove it.")
+        yield parent, folders, names, real in seen
+        seen.add(real)
 
 
 def _in_folder(folder: Path) -> Iterator[Path]:
     """A folder's data files."""
-    seen = set()
-    for parent, folders, names in os.walk(folder, onerror=_refuse, followlinks=True):
-        if os.path.islink(parent):
-            _refuse_loop(parent)
-        if (real := os.path.realpath(parent)) in seen and (names or folders):
+    for parent, folders, names, again in _walk(folder, onerror=_refuse):
+        if again and (names or folders):
             raise InputError(f"{parent} is reached twice through links. Remove one of them.")
-        seen.add(real)
         if (kind := table_kind(Path(parent))) and kind != STREAM:
             yield from delta_files(Path(parent), kind)
             folders.clear()
@@ -88,13 +90,8 @@ def _in_folder(folder: Path) -> Iterator[Path]:
 def _matches(pattern: str) -> list[Path]:
     if "**" in pattern:  # The search would follow links round and round.
         for top in glob.glob(os.path.dirname(pattern.partition("**")[0]) or "."):
-            seen = set()
-            for parent, folders, _ in os.walk(top, followlinks=True):
-                if os.path.islink(parent):
-                    _refuse_loop(parent)
-                again = (real := os.path.realpath(parent)) in seen
+            for _, folders, _, again in _walk(top):
                 folders[:] = [name for name in folders if not again and not name.startswith(".")]
-                seen.add(real)
     if not (matches := sorted(glob.glob(pattern, recursive=True))):
         raise InputError(f"No file matches {pattern!r}. Check the path (from {os.getcwd()}).")
     return list(map(Path, matches))

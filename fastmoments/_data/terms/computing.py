@@ -56,15 +56,6 @@ def _finite(values: Computed) -> Computed:
     return _null_unless(pc.is_finite(values), values)
 
 
-def _compared_integers(operator: type, integers: pa.Array, value: Any) -> pa.Array:
-    """NumPy is quicker at this than Arrow, which is needed only for missing values."""
-    if integers.null_count:
-        return _apply(operator, integers, pa.scalar(value, pa.int64()))
-    holds = getattr(np, COMPARISONS[operator])(stored_values(integers, np.int64), value)
-    bits = pa.py_buffer(np.packbits(holds, bitorder="little"))
-    return pa.Array.from_buffers(pa.bool_(), len(integers), [None, bits])
-
-
 def _joined(factors: Sequence[pa.Array]) -> pa.Array:
     """A label such as 3:2001 for each row. It is made once for each combination that occurs."""
     labels: Any = None
@@ -211,7 +202,7 @@ class Columns:
         if compares_labels(left, right):
             return self._with_values(left, kind, right)
         if (integers := self._integers(left, right)) is not None:
-            return _compared_integers(kind, integers, literal(right))
+            return _apply(kind, integers, pa.scalar(literal(right), pa.int64()))
         if compares_columns(left, right, self._comparer.model.types):
             names = [side.id for side in (left, right) if isinstance(side, ast.Name)]
             return self._comparer.with_column(names, [self._labels[n] for n in names], kind)

@@ -79,10 +79,8 @@ class TimeReader:
         if self._model.time_format is not None:
             return self._dates(self._whole(times) if self._looks_whole(times) else times)
         stored_as = self._findings.stored_as.get(self._name, "")
-        if stored_as in STATA_PERIODS and self._type is None:  # The format says all.
-            error = UndecidedError(f"{self._name!r} counts periods.")
-            error.known = [ColumnType(self._name, "date", unit=STATA_PERIODS[stored_as])]
-            raise error
+        if stored_as in STATA_PERIODS:
+            self._decided()
         if times.type == pa.large_string():
             if self._again and re.match(r"period\[[^Y]", stored_as):  # Years are whole numbers.
                 self._decided()
