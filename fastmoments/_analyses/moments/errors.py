@@ -132,7 +132,7 @@ def _explain_gaps(samples: Samples, job: Job, checking: Summed, values: Values) 
 def add_errors(levels: Levels, summed: Summed, method: Method) -> dict[str, Vector]:
     """Add to the levels' values, and return the facts: without `by`, the covariance matrix."""
     values, samples, count = levels.values, levels.study.samples, len(levels.names)
-    names, job = tuple(STATISTICS), summed.job
+    names, job = tuple(levels.statistics), summed.job
     unwanted = np.full_like(values["mu2"], np.nan)
     full = [values[name] if STATISTICS[name].order <= method.order else unwanted for name in names]
     width = len(names) * count

@@ -34,7 +34,7 @@ from ..._compiled.compiler.tracing import (
 )
 from ..._compiled.kernels.merging import LEAD
 from ..._compiled.reduction.derivation import Census, LevelOutputs
-from .equations import common_outputs, with_statistics
+from .equations import common_outputs, with_design, with_statistics
 
 _CANCELLED = 1e-9  # A sum over tuples that is this small beside its terms has too few digits left.
 
@@ -259,4 +259,4 @@ class LeaveOut:
                     "size_correlation": if_positive(scales, sums.means_by_sizes / root(scales)),
                 }
             )
-        return with_statistics(levels)
+        return with_design(with_statistics(levels), sample, censuses)

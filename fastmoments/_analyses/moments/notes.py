@@ -8,14 +8,30 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base.arrays import Numbers
-from ..._base.notes import Note, NoteOnEach, note
+from ..._base.notes import NOTES, Note, NoteOnEach, note
 from ..._base.wording import listed
 from ..._inference.doubts import CHECKED, is_noisy
 from ..._inference.statistics import STATISTICS
 from ..._options.model import RESIDUAL
+from ..._pipeline.in_time import on_untimed
 from ..._pipeline.levels import Levels
 from ..._report.results import Remark
 from . import Method
+
+_SPACED = "{order} rows that are all more than {lags:,} apart in {time!r}"
+NOTES["not_identified"].sentences.update(
+    no_spaced_rows=f"With serial_lags={{lags}}, {{level!r}} cannot be estimated at order "
+    f"{{order}}: it needs {{needed}} with {_SPACED}.",
+    fewer_lags="Try fewer serial_lags, or a lower order.",
+)
+NOTES["units_left_out"].sentences.update(
+    too_short="The moments of {level!r} describe {used:,} of the {count:,} {members}. The others "
+    f"are too short: each needs {_SPACED}.",
+    their_rows="The moments of {level!r} describe the {used:,} of the {count:,} rows that have a "
+    "time, and lie in {inner!r} units that are long enough.",
+    small_parents="Its {parent!r} unit must also hold {order} such units.",
+    fewer_lags="Fewer serial_lags or a lower order use more.",
+)
 
 
 class _Lack(NamedTuple):
@@ -87,17 +103,32 @@ def _under_independence(levels: Levels, order: int, sample: int) -> list[Note]:
     return _notes(tuple(lacks), min(int(values["count"][sample, 0]), 4))
 
 
+def _spacing(levels: Levels, level: int) -> dict[str, Any]:
+    """With `serial_lags`, the facts for a note on the innermost groups or their rows."""
+    lags, names = levels.study.options.serial_lags, levels.names
+    if lags is None or level < len(names) - 2:
+        return {}
+    return {"lags": lags, "inner": names[-2], "time": levels.study.model.time}
+
+
 def _under_leave_out(levels: Levels, order: int, sample: int) -> Iterator[Note]:
     names, values = levels.names, levels.values
     for i in np.flatnonzero(np.isnan(values[f"mu{order}"][sample])).tolist():
-        needed = f"at least {order} {members_of(names[i])}"
-        if names[i] != RESIDUAL:
+        name, parent, spacing = names[i], names[i - 1], _spacing(levels, i)
+        needed = f"at least {order} {members_of(name)}"
+        if name != RESIDUAL:
             needed += f" that each hold at least {order} {members_of(names[i + 1])}"
         say = ["inner_leave_out" if i else "leave_out"]
         say.append("try_lower" if order > 2 else "try_independent")
+        if spacing:
+            needed = f"one {parent!r} unit" if name == RESIDUAL else f"{order} {name!r} units"
+            needed += f" of one {parent!r} unit" if i and name != RESIDUAL else ""
+            say = ["no_spaced_rows", "fewer_lags"]
         if values["count_used"][sample, i]:
             say = ["extreme_weights"]
-        yield note("not_identified", names[i], say, order=order, needed=needed, parent=names[i - 1])
+        yield note(
+            "not_identified", name, say, order=order, needed=needed, parent=parent, **spacing
+        )
 
 
 def not_identified(levels: Levels, method: Method) -> Iterator[Remark]:
@@ -181,7 +212,11 @@ def _left_out(levels: Levels, order: int, sample: int, level: int) -> Note:
     if level:
         which.append(f"in {members_of(names[level - 1])} that have at least {order} of them")
     say = ["units", "lower"] if order > 2 else ["units"]
-    words = {"members": members_of(names[level]), "which": ", ".join(which)}
+    words: dict[str, Any] = {"members": members_of(names[level]), "which": ", ".join(which)}
+    if spacing := _spacing(levels, level):
+        say = ["too_short", *(["small_parents"] if level else []), "fewer_lags"]
+        say = ["their_rows"] if names[level] == RESIDUAL else say
+        words |= spacing | {"order": order, "parent": names[level - 1]}
     return note("units_left_out", names[level], say, used=used, count=count, **words)
 
 
@@ -206,3 +241,5 @@ def remarks(levels: Levels, method: Method) -> Iterator[Remark]:
         yield Remark(np.ones(len(counts), bool), [note("biased", levels.names[0])])
     if method.needs_pilot:
         yield Remark(np.ones(len(counts), bool), [note("estimated_weights")])
+    if method.serial_lags is not None:
+        yield on_untimed(levels.study, values["timed_count"][:, -1])

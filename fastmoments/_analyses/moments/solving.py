@@ -8,8 +8,7 @@ import numpy as np
 
 from ..._base.arrays import Floats
 from ..._base.errors import InputError
-from ..._compiled.compiler.members import Unit
-from ..._compiled.reduction.derivation import CENSUS_OUTPUTS, WEIGHT_SCALE, Census, LevelOutputs
+from ..._compiled.reduction.derivation import CENSUS_OUTPUTS, WEIGHT_SCALE
 from ..._compiled.reduction.jobs import Job, Settings, Values
 from ..._engines.shards import Samples, Summed
 from ..._options.model import RESIDUAL, Model
@@ -17,20 +16,13 @@ from ..._pipeline.levels import Levels
 from ..._pipeline.study import Study, remarks_of
 from ..._report.results import Coded, Results, Vector
 from . import Method, notes
-from .equations import AUTO, MEAN_REFERENCE, SLOPES, Independent, loading, with_design, within
+from .equations import AUTO, MEAN_REFERENCE, SLOPES, Independent, loading, within
 from .expectations import assumed_variance
 from .leave_out import LeaveOut, highest_order
 
 _PILOT_ROUNDS = 2
 _PILOT_OUTPUTS = ("mu2", "largest_weight", "count")
 _ORDINARY_WEIGHTS = 1e10  # Larger or smaller ones are rescaled, lest their powers overflow.
-
-
-class _LeaveOut(LeaveOut):
-    """With the statistics that the model check does not need."""
-
-    def solve(self, sample: Unit, censuses: list[Census]) -> list[LevelOutputs]:
-        return with_design(super().solve(sample, censuses), sample, censuses)
 
 
 def _assuming(variances: Floats | tuple[float, ...]) -> Settings:
@@ -41,7 +33,7 @@ def _assuming(variances: Floats | tuple[float, ...]) -> Settings:
 @lru_cache(maxsize=64)  # A simulation asks for the same one again and again.
 def job_for(method: Method, top: int, weighted: bool) -> Job:
     """The job that solves for what results need. Variances that are not given start at 1."""
-    formulas = _LeaveOut() if method.leaves_out else Independent(method.rule, method.printed)
+    formulas = LeaveOut() if method.leaves_out else Independent(method.rule, method.printed)
     uses_p = float(method.fourth_moment in ("within", "printed"))
     settings: dict[Hashable, float | Floats] = {AUTO: float(method.fourth_moment == "auto")}
     settings[MEAN_REFERENCE] = 0.0
@@ -173,14 +165,12 @@ def solve(study: Study) -> Results:
     columns = {"fourth_moment": _fourth_moments(values, method)}
     columns["spread_cv"] = values.get("spread_cv", np.nan)
     facts: dict[str, Vector] = {"weighting": method.weighting, "estimator": method.estimator}
-    remarks_on = notes.remarks
     if method.serial_lags is not None:
         from . import spaced
 
         for name in "reliability", "design_effect":  # They assume independent residuals.
             del values[name]
         facts |= spaced.replace_estimates(levels, summed.job)
-        remarks_on = spaced.remarks
     else:
         if len(study.model.levels) > 1:
             summed = _with_reliability(study, summed, values)
@@ -191,7 +181,7 @@ def solve(study: Study) -> Results:
     if method.min_count is not None:
         levels = _withholding(levels)
         study = levels.study
-    remarks = list(remarks_on(levels, method))
+    remarks = list(notes.remarks(levels, method))
     if study.model.time is not None:
         from .serial_check import serial_notes
 
