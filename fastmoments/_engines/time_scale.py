@@ -19,7 +19,7 @@ from .._base.arrays import Ints
 from .._base.arrow import from_numpy, values
 from .._base.notes import Note, note
 from .._base.wording import plural
-from .._compiled.reduction.timed_rows import TimedRows
+from .._compiled.reduction.nested import TimedRows
 from .._options.model import MONTHS_IN, SPREADSHEET, Model
 
 _YEAR, _MONTH = r"(?:18|19|20|21)\d\d", "(?:0[1-9]|1[0-2])"

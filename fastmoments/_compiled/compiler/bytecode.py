@@ -36,24 +36,6 @@ class Program(NamedTuple):
         return out[: len(rows)]
 
 
-def _fused(steps: dict[int, Instruction], kept: set[int]) -> dict[int, Instruction]:
-    """Write each sum as f a b + g c, and move into it a product that nothing else uses."""
-    uses = Counter(operand for step in steps.values() for operand in step.operands)
-    fused = dict(steps)
-    for position, step in steps.items():
-        if step.operation != "add":
-            continue
-        (a, c), (f, g) = step.operands, step.factors
-        fused[position] = Instruction("fused", (a, ONE, c), (f, g))
-        for product, other, factors in (c, a, (g, f)), (a, c, (f, g)):
-            is_product = steps[product].operation == "multiply"
-            if is_product and uses[product] == 1 and product not in kept:
-                operands = (*fused.pop(product).operands, other)
-                fused[position] = Instruction("fused", operands, factors)
-                break
-    return fused
-
-
 def _allocate(steps: dict[int, Instruction], fixed: dict[int, int], first: int) -> dict[int, int]:
     """A register for each step. Those from `first` on are used again, to stay in cache."""
     register, free, unused = dict(fixed), list[int](), count(first)
@@ -73,7 +55,7 @@ def assemble(
 ) -> Program:
     """`inputs` places each name that the trace reads in rows of some `width`."""
     results = [trace.value(number) for number in outputs]
-    steps = _fused(trace.steps_for(results), {result.position for result in results})
+    steps = trace.steps_for(results)
     settings = tuple(names_in(steps, "setting"))
 
     # The registers start with the inputs, which need no instruction, and go on with the outputs.
@@ -83,9 +65,7 @@ def assemble(
         position = result.position
         if position in fixed or result.factor != 1.0:
             position = -1 - i  # A step of its own, which copies.
-            steps[position] = Instruction(
-                "fused", (result.position, ONE, ONE), (result.factor, 0.0)
-            )
+            steps[position] = Instruction("add", (result.position, ONE), (result.factor, 0.0))
         fixed[position] = width + i
     first_free = width + whole_lanes(len(results))
     register = _allocate(steps, fixed, first_free)
@@ -96,7 +76,7 @@ def assemble(
         if step.operation == "setting":
             operands = [settings.index(step.name)]
         operation = interpreter.OPERATIONS.index(step.operation)
-        code.append([operation, register[position], *operands, 0, 0, 0][:5])
+        code.append([operation, register[position], *operands, 0, 0][:4])
     factors = np.array([step.factors for step in steps.values()], np.float64)
     registers = max(first_free, *register.values()) + 1
     return Program(np.array(code, np.int64), factors, len(results), registers, settings)

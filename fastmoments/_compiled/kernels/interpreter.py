@@ -17,11 +17,11 @@ from .lanes import (
 )
 
 OPERATIONS = (
-    *("fused", "multiply", "setting", "one", "divide", "root"),
+    *("add", "multiply", "setting", "one", "divide", "root"),
     *("maximum", "exceeds", "if_positive", "only_if"),
 )
-_FUSED, _MULTIPLY, _SETTING, _ONE, _DIVIDE, _ROOT, _MAXIMUM, _EXCEEDS, _IF_POSITIVE, _ = range(10)
-_OPERATION, _TARGET, _A, _B, _C = range(5)  # The columns of `code`.
+_ADD, _MULTIPLY, _SETTING, _ONE, _DIVIDE, _ROOT, _MAXIMUM, _EXCEEDS, _IF_POSITIVE, _ = range(10)
+_OPERATION, _TARGET, _A, _B = range(4)  # The columns of `code`.
 _F, _G = range(2)  # The columns of `factors`.
 BUNDLE = 32  # Rows that each instruction handles before the next one is decoded.
 
@@ -39,7 +39,7 @@ def run_program(
     """Overwrite each `out[i]` with a program's results for row `i` of `flat`.
 
     `registers`, shaped (registers, BUNDLE), starts with the inputs, followed by
-    the outputs. A step reads the registers a, b and c, and "fused" computes f a b + g c.
+    the outputs. A step operates on register a times f, and on register b times g.
     `settings` has a single row, or one for each row. `out` is padded to whole lanes both ways.
     """
     assume(registers.shape[1] == BUNDLE)
@@ -56,12 +56,12 @@ def run_program(
                 store_rows(registers, (j, i), load_columns(flat, (a + j, b + j, c + j, d + j)))
         for step in range(len(code)):
             operation, target = code[step, _OPERATION], code[step, _TARGET]
-            a, b, c = code[step, _A], code[step, _B], code[step, _C]
+            a, b = code[step, _A], code[step, _B]
             f, g = factors[step, _F], factors[step, _G]
-            if operation == _FUSED:
+            if operation == _ADD:
                 for i in range(0, BUNDLE, WIDTH):
-                    product = load(registers, (a, i)) * load(registers, (b, i))
-                    store(registers, (target, i), f * product + g * load(registers, (c, i)))
+                    u, v = load(registers, (a, i)), load(registers, (b, i))
+                    store(registers, (target, i), f * u + g * v)
             elif operation == _MULTIPLY:
                 for i in range(0, BUNDLE, WIDTH):
                     store(registers, (target, i), load(registers, (a, i)) * load(registers, (b, i)))

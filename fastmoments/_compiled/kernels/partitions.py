@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._base.arrays import Floats, Ints, Numbers, Words
 from .compiling import helper, kernel
-from .lanes import assume, prefetch
+from .lanes import prefetch
 
 PARTITIONS = 32
 _TOP_BITS, _HALF = np.uint64(59), np.uint64(32)
@@ -88,21 +88,14 @@ def partition_records(
 
 @kernel
 def partition_rows(
-    words: tuple[Words, ...],
-    y: Floats,
-    partitions: Numbers,
-    places: Ints,
-    keys: Words,
-    values: Floats,
+    ids: Words, y: Floats, partitions: Numbers, places: Ints, keys: Words, values: Floats
 ) -> bool:
-    """`partition_records` for short keys and an outcome at once. True if it has an infinity."""
-    assume(keys.shape[1] == len(words))
+    """`partition_records` for keys of one word and an outcome at once. True at an infinity."""
 
     def deal(i: int, place: int) -> bool:
-        prefetch(keys, place * len(words) + _AHEAD)
+        prefetch(keys, place + _AHEAD)
         prefetch(values, place + _AHEAD)
-        for word in range(len(words)):
-            keys[np.uint64(place), word] = words[word][i]
+        keys[np.uint64(place)] = ids[i]
         values[np.uint64(place)] = value = y[i]
         return abs(value) == inf
 

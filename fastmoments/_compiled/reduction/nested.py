@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from ..._base.arrays import Floats, Ints, Numbers
 
@@ -53,6 +54,21 @@ class Nested(NamedTuple):
             if self.y is not None and inner == 0 and not 0 <= start <= stop <= len(self.y):
                 raise BadRowsError
             yield inner, start, stop
+
+
+class TimedRows(NamedTuple):
+    """The rows of each cell that have a time, in order of it. `offsets` gives a cell its rows."""
+
+    offsets: Ints
+    times: Ints
+    y: Floats
+    kind: pa.DataType  # Of the times: int64 or a timestamp, or null if no row has one.
+    extremes: tuple[int, int] | None = None  # The earliest and the latest time, if there are rows.
+
+    @property
+    def dated(self) -> bool:
+        """Whether the times are instants, and not counts of steps."""
+        return bool(pa.types.is_timestamp(self.kind))
 
 
 class Block(NamedTuple):

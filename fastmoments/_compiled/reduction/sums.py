@@ -19,8 +19,7 @@ from ..._base.arrays import Floats, Ints, Numbers, Words, read_only
 from ..._base.threads import Pool
 from ..kernels.cell_sums import COUNT
 from ..kernels.replicates import add_all_but_each
-from .nested import Nested
-from .timed_rows import TimedRows
+from .nested import Nested, TimedRows
 
 BLOCK_GROUPS = 4096  # Outermost groups in a block of plain sums, unless an analysis says otherwise.
 

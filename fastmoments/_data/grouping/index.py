@@ -15,7 +15,7 @@ import pyarrow as pa
 from ..._base.arrays import Ints, Words, read_only, room
 from ..._base.arrow import null_mask, recycled, text_buffers
 from ..._compiled.kernels.numbering import KEY_TILE, find_text_runs, number_keys
-from .keys import TEXT_TYPES, KeyWriter, keys_at, runs
+from .keys import TEXT_TYPES, KeyWriter, all_runs, keys_at, runs
 
 _LARGE = 1 << 20  # Keys. Smaller tables grow fourfold or more, which spares them moves.
 _PAGED = 1 << 17  # Words that `room` puts on a huge page. Half as many are worth one here.
@@ -146,9 +146,7 @@ def nesting_order(columns: list[Words]) -> tuple[Ints | None, list[Words]]:
     """An order that puts each unit's members together, or None if they are; and the keys in it."""
     order = None
     for depth in range(len(columns) - 1, 0, -1):
-        found = runs(columns[:depth], most=columns[0].shape[1])
-        assert found is not None
-        (bounds, keys), index = found, KeyIndex(depth)
+        (bounds, keys), index = all_runs(columns[:depth]), KeyIndex(depth)
         codes = index.number(keys)
         if index.count < len(codes):
             # A plain sort of (code, position) is stable, and far quicker than a stable argsort.

@@ -231,3 +231,10 @@ def runs(columns: Sequence[Words], most: int) -> tuple[Ints, list[Words]] | None
     bounds[count] = len(first)
     keys = [keys_at(words, bounds[:count]) for words in columns] if rest else [firsts[None, :count]]
     return bounds[: count + 1], keys
+
+
+def all_runs(columns: Sequence[Words]) -> tuple[Ints, list[Words]]:
+    """`runs`, however many there are."""
+    found = runs(columns, most=columns[0].shape[1])
+    assert found is not None
+    return found

@@ -13,8 +13,7 @@ from ..._base.errors import InputError
 from ..._base.threads import Pool
 from ..._compiled.kernels.cell_sums import COUNT, DROPPED, FIELDS
 from ..._compiled.kernels.lanes import WIDTH
-from ..._compiled.reduction.nested import Nested
-from ..._compiled.reduction.timed_rows import TimedRows
+from ..._compiled.reduction.nested import Nested, TimedRows
 from ..._options.model import Model
 from ..labels import plain
 from ..sources.id_checks import IdFinding, id_findings
@@ -22,7 +21,7 @@ from .by_groups import LabelColumns
 from .cells import Cells
 from .crossing import Crossings, sample_labels
 from .index import nesting_order
-from .keys import KeyWriter, is_missing, keys_at, runs
+from .keys import KeyWriter, all_runs, is_missing, keys_at
 from .rounded_weights import nearly_equal, with_even_weights
 from .tables import from_tables, to_table
 
@@ -107,12 +106,6 @@ def no_drops(groups: int, model: Model) -> Ints:
 def labels_needed(model: Model) -> int:
     """How many of a model's id columns must keep their values. Errors about tags show them all."""
     return len(model.ids if model.tags or model.shows_units else model.by)
-
-
-def _runs(columns: Sequence[Words]) -> tuple[Ints, list[Words]]:
-    found = runs(columns, most=columns[0].shape[1])
-    assert found is not None
-    return found
 
 
 def _weights_in(words: Words) -> Floats:
@@ -207,7 +200,9 @@ def _nested(cells: Cells, model: Model, name: tuple[int, ...]) -> Shard:
     needs_keys = cells.paths.columns > 1 or cells.any_dropped
     order, columns = nesting_order(cells.paths.index.columns() if needs_keys else [])
     # The cells at which the units of each level start, from by-groups inward.
-    starts = [_runs(columns[:i])[0] if i else np.array([0, count]) for i in range(by, by + depth)]
+    starts = [
+        all_runs(columns[:i])[0] if i else np.array([0, count]) for i in range(by, by + depth)
+    ]
     bounds = [np.searchsorted(inner, outer) for outer, inner in pairwise(starts)] + [starts[-1]]
     offsets = [np.zeros(0, np.int64), *reversed(bounds)]
     writers, firsts = cells.paths.writers, starts[0][:-1]
@@ -221,7 +216,7 @@ def _nested(cells: Cells, model: Model, name: tuple[int, ...]) -> Shard:
             unordered, sums = sums, aligned((count + WIDTH, FIELDS))
             unordered.take(order, axis=0, out=sums[:count], mode="clip")
         if of_cells is not None:
-            groups = _runs(columns[: by + 1])[0]
+            groups = all_runs(columns[: by + 1])[0]
             of_groups = _weight_of_groups(model, writers, columns, groups, sums[:count, COUNT])
             # A group with rows of two weights has two cells, of which only one is used.
             weights = of_groups if depth > 1 else of_cells

@@ -29,7 +29,7 @@ from ..._compiled.kernels.partitions import (
     partition_rows,
 )
 from .batches import KeyedBatch, occupied, span_of, width
-from .index import KeyIndex, nesting_order, side_by_side
+from .index import KeyIndex, side_by_side
 from .keys import runs, signed
 from .stores import OrderedStore, Store, add_to, summed_runs
 
@@ -38,7 +38,6 @@ _QUEUED_BATCHES, _QUEUED_BYTES = 8, 200 << 20  # At most.
 _FEW_RUNS = 4 * PARTITIONS  # With no more runs of one partition, a batch is split without a copy.
 _SPARSEST = 4  # Places for each id that occurs, up to which ids count as dense.
 _BLOCK = 1 << 15  # Cells that a thread gathers at a time.
-_TRIAL = 1 << 14  # Keys that show how evenly the partitions would fill.
 
 
 class _SubBatch(NamedTuple):
@@ -84,10 +83,10 @@ def _sorted_by_partition(
     new_values = [recycled(y.size, np.float64).reshape(y.shape) for y in values]
 
     to_copy = list(zip(values, new_values, strict=True))
-    if values[0].ndim == 1 and widths in ([1], [1, 1]):  # One pass takes an outcome along.
+    if values[0].ndim == 1 and widths == [1]:  # One pass takes an outcome along.
         y, new_y = to_copy.pop(0)
-        ids = tuple(_records(words)[:, 0] for words in keys)
-        if partition_rows(ids, read_only(y), partitions, np.array(bounds), new_keys, new_y):
+        ids = _records(keys[0])[:, 0]
+        if partition_rows(ids, read_only(y), partitions, np.array(bounds), new_keys[:, 0], new_y):
             return None
     else:
         for words, first_word in zip(keys, accumulate(widths, initial=0), strict=False):
@@ -142,24 +141,18 @@ class _PartitionedStore(ABC):
 
 
 class HashedStore(_PartitionedStore):
-    """Any keys. A hash chooses their partition, which is a store of its own.
+    """Any keys. A hash chooses their partition, which is a store of its own."""
 
-    With `whole_units`, only the outermost id is hashed. Then each partition can put
-    its own cells in nesting order.
-    """
-
-    def __init__(self, columns: int, outcomes: int, whole_units: bool) -> None:
+    def __init__(self, columns: int, outcomes: int) -> None:
         super().__init__()
         self._stores = [OrderedStore.empty(columns, outcomes) for _ in range(PARTITIONS)]
-        self._whole_units = whole_units
 
     def admit(self, batch: KeyedBatch) -> bool:
         """There is a place for every key."""
         return True
 
     def _split(self, keys: Sequence[Words], values: list[Floats]) -> list[_SubBatch] | None:
-        partitions = hashed_partitions(keys[:1] if self._whole_units else keys)
-        return _sorted_by_partition(partitions, keys, values)
+        return _sorted_by_partition(hashed_partitions(keys), keys, values)
 
     def _add_sub_batch(self, rows: _SubBatch) -> None:
         store = self._stores[rows.partition]
@@ -179,15 +172,9 @@ class HashedStore(_PartitionedStore):
 
         def move(partition: int) -> None:
             part, place = parts[partition], slice(starts[partition], starts[partition + 1])
-            order, columns = None, list(part.keys)
-            if self._whole_units and place.start < place.stop:
-                order, columns = nesting_order(columns)
-            side_by_side(columns, widths, keys[:, place])
+            side_by_side(part.keys, widths, keys[:, place])
             for summed, cells in zip(part.values, sums, strict=True):
-                if order is None:
-                    cells[place] = summed
-                else:
-                    summed.take(order, axis=0, out=cells[place], mode="clip")
+                cells[place] = summed
             part.keys, part.values = [], []
 
         pool.each(move, range(PARTITIONS))
@@ -272,15 +259,9 @@ def _dense_span(batches: Sequence[KeyedBatch]) -> range | None:
     return None
 
 
-def _spreads_evenly(words: Words) -> bool:
-    """Whether one id column gives no partition more than twice its share."""
-    partitions = hashed_partitions([words[:, :_TRIAL]])
-    return bool(np.bincount(partitions).max() * PARTITIONS <= 2 * len(partitions))
-
-
 def store_for(batches: Sequence[KeyedBatch]) -> Store:
     """An empty store with partitions, which will admit some batches."""
-    keys, outcomes = batches[-1].keys, len(batches[-1].values)
+    columns, outcomes = len(batches[-1].keys), len(batches[-1].values)
     if span := _dense_span(batches):
         return DirectStore(span, outcomes)
-    return HashedStore(len(keys), outcomes, len(keys) > 1 and _spreads_evenly(keys[0]))
+    return HashedStore(columns, outcomes)

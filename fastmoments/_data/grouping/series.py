@@ -12,12 +12,12 @@ from ..._base.arrow import from_numpy, null_mask, values, whole
 from ..._base.errors import InputError
 from ..._base.threads import Pool
 from ..._compiled.kernels.ordering import NO_TIME, keep_usable, sort_cells, survey_times
-from ..._compiled.reduction.timed_rows import TimedRows
+from ..._compiled.reduction.nested import TimedRows
 from ..._options.model import Model
 from ..labels import labels_at, plain
 from .cells import Cells
 from .index import nesting_order
-from .keys import keys_at, runs
+from .keys import all_runs, keys_at
 from .tables import from_tables, sum_column, to_table
 
 SWEEP_ROWS = 1 << 18  # About so many rows are one task for a thread.
@@ -130,8 +130,7 @@ def cells_and_series(rows: Cells, model: Model) -> tuple[Cells, Sequence[TimedRo
     order, keys = nesting_order(rows.paths.index.columns())
     if order is not None:
         table = table.take(from_numpy(order))
-    found = runs(keys[:-1], most=len(table))
-    assert found is not None
+    bounds, _ = all_runs(keys[:-1])
     untimed = replace(model, time=None)
     last = len(untimed.ids)
     cells = from_tables([table.remove_column(last)], untimed, last, pool)
@@ -142,7 +141,7 @@ def cells_and_series(rows: Cells, model: Model) -> tuple[Cells, Sequence[TimedRo
             table[sum_column(name, outcome)].to_numpy() for name in ("count", "centre", "sum1")
         )
         counts = np.where(times == NO_TIME, 0, counts)
-        offsets = np.concatenate([[0], np.cumsum(counts)])[found[0]]
+        offsets = np.concatenate([[0], np.cumsum(counts)])[bounds]
         y: Floats = np.repeat(centres + sums, counts)
         timed = TimedRows(offsets, np.repeat(times, counts), y, kind)
         series.append(series_of(timed, cells, model, False, pool))
