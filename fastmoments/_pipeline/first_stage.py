@@ -12,7 +12,7 @@ from .._base.notes import Note, note
 from .._base.threads import Pool, Stage
 from .._data.covariates import freedom
 from .._data.covariates.factors import Design, size_of
-from .._data.covariates.fit import Fit, Key, Reports, fit_of
+from .._data.covariates.fit import Fit, Fitter, Key, Reports
 from .._data.covariates.report import FitReport
 from .._data.covariates.residuals import changed_between_passes
 from .._data.covariates.rounding import Covariates, WatchedSource, lost_in_rounding
@@ -80,11 +80,12 @@ def _solve(read: _Read, job: _Job, pool: Pool) -> _Solved | None:
     patterned, units = read.scatter.patterned, size_of(read.scatter.labels[-1])
     if patterned and not patterned.is_valid(job.design, units):
         return None
-    fit, reports, covariates = fit_of(read.scatter, job.design, pool, job.left_out)
+    fitter = Fitter(read.scatter, job.design, pool, job.left_out)
+    covariates = fitter.covariates
     if not job.shake:
         pairs = covariates.items() if read.has_rounded else ()
         covariates = {key: found for key, found in pairs if found.nearly_collinear}
-    return _Solved(fit, reports, read.fingerprint, covariates)
+    return _Solved(fitter.fit, fitter.reports, read.fingerprint, covariates)
 
 
 def _fitted(parts: Parts, model: Model) -> _Solved:

@@ -297,28 +297,6 @@ def add_to_mixed_strata(
 
 
 @kernel
-def add_to_triangles(
-    columns: Ints, weights: Floats, groups: Ints, triangles: Floats, sheet: Floats, work: Floats
-) -> None:
-    """Add the weighted scatter of points about 0 to `triangles`: (by-groups, columns, columns).
-
-    The points are cut into equal lots, one for each of `groups`.
-    """
-    tile, scales = sheet.shape[1] - MARGIN, sheet[_SCALES]
-    for lot in range(len(groups)):
-        size = len(weights) // len(groups)
-        for start in range(lot * size, (lot + 1) * size, tile):
-            count, tile_weights = smaller(tile, (lot + 1) * size - start), weights[start:]
-            for i in range(count):
-                scales[i] = sqrt(tile_weights[i])
-            for j in range(len(columns)):
-                column, scaled = floats_at(columns[j], start, count), sheet[j]
-                for i in range(count):
-                    scaled[i] = column[i] * scales[i]
-            _reflect(columns, start, count, sheet, work, triangles[groups[lot]])
-
-
-@kernel
 def combine_columns(
     columns: Ints,
     groups: Codes,

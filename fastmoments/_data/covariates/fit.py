@@ -21,7 +21,7 @@ from .factors import CodeLabels, Design, size_of, sorting
 from .report import FitReport, Iteration
 from .rounding import Basis, Covariates
 from .scatter import Means, Scatter, means_of
-from .strata import add_scatter
+from .strata import Points, Strata, joined
 
 # A column is collinear if the others leave less than this share of its spread,
 _COLLINEAR = 1e-10
@@ -55,31 +55,26 @@ def _independent(matrix: Floats, tolerances: Floats) -> list[int]:
     return kept
 
 
-class _Hidden(NamedTuple):
-    """The triangles of the scatter that the strata's means do not show."""
-
-    within: Floats  # Within strata.
-    between: Floats  # Of units' means, within patterns.
-
-
 def regress(
     dummies: Dummies,
-    values: Floats,
-    weights: Floats,
+    problem: _Problem,
     origin: Floats,
-    hidden: _Hidden,
+    in_strata: Floats,
+    in_patterns: Floats,
     left_out: Sequence[int],
 ) -> Regression:
     """Regress the last column on dummies and on the other columns, but for those `left_out`.
 
-    `values`, shaped (columns, strata), has the strata's means less `origin`, and is overwritten.
+    The problem's means are measured from `origin`, and are overwritten.
+    They do not show the scatter `in_strata`, nor that of units' means `in_patterns`.
     """
+    values, weights = problem.means, problem.weights
     with np.errstate(over="ignore", invalid="ignore"):
         weight = weights.sum()
         mean = origin + np.einsum("ji,i->j", values, weights) / weight
         effects, between, within = map(np.array, zip(*map(dummies.take_out, values), strict=True))
-        within = np.hypot(within, np.sqrt((hidden.within**2).sum(axis=0)))
-        between = np.hypot(between, np.sqrt((hidden.between**2).sum(axis=0)))
+        within = np.hypot(within, np.sqrt((in_strata**2).sum(axis=0)))
+        between = np.hypot(between, np.sqrt((in_patterns**2).sum(axis=0)))
         spread = np.hypot(between, within)
         size = np.hypot(spread, np.sqrt(weight) * mean)
     if not np.isfinite(size).all():
@@ -93,8 +88,9 @@ def regress(
         tolerances = np.maximum(tolerances, _ITERATED * within)
     tolerances[list(left_out)] = np.inf
 
-    matrix, outcome = hidden.within.copy(), len(values) - 1
-    add_scatter(matrix[None], values, weights, np.zeros(1, np.int64))
+    matrix, outcome = in_strata.copy(), len(values) - 1
+    zeros = np.broadcast_to(np.int32(0), len(weights))  # As one stratum, they add their scatter.
+    joined(Strata([zeros], [Points(weights, list(values))]), 1, (zeros, 1), matrix[None, None])
     kept = _independent(matrix, tolerances)
     terms = [j for j in kept if j != outcome]
     root = np.asarray(np.linalg.qr(matrix[:, [*terms, outcome]], mode="r"))
@@ -152,7 +148,7 @@ class _Problem(NamedTuple):
     values: list[Ints]
     codes: Codes  # Positions in `values`: (factors, strata).
     weights: Floats
-    means: Floats
+    means: Floats  # (columns, strata)
 
 
 def _problems(means: Means, ranks: Sequence[Ints]) -> Iterator[_Problem]:
@@ -203,8 +199,11 @@ def _dummies(problem: _Problem, within: bool, pool: Pool) -> tuple[Dummies, dict
     return Dummies(codes[: len(factors)], starts, problem.weights, pool), places
 
 
-class _Fitter:
-    """Fills in a `Fit`, one outcome and by-group at a time."""
+class Fitter:
+    """Solves each regression, without the numeric covariates whose positions are `left_out`.
+
+    It has the `fit`, and the `reports` and `covariates` of each by-group and outcome.
+    """
 
     def __init__(
         self, scatter: Scatter, design: Design, pool: Pool, left_out: Mapping[Key, Sequence[int]]
@@ -224,8 +223,10 @@ class _Fitter:
             table[:, null_mask(categories[-1])] = nan
         origins, multipliers = np.zeros((2, outcomes, columns, groups))
         self.fit = Fit(labels, effects, totals, origins, multipliers)
+        for outcome in range(outcomes if scatter.strata else 0):
+            self._fit_outcome(outcome)
 
-    def solve(self, outcome: int) -> None:
+    def _fit_outcome(self, outcome: int) -> None:
         """Fit an outcome in each by-group that has rows for it."""
         ranks = [np.arange(size) for size in self._scatter.sizes()]
         ranks[1 : 1 + len(self._categories)] = (factor.ranks for factor in self._categories)
@@ -239,16 +240,16 @@ class _Fitter:
         key = self._labels[group], outcome
         dummies, places = _dummies(problem, self._within, self._pool)
         origin, triangle = fit.origins[outcome, :, group], self._scatter.triangles[outcome, group]
-        hidden = _Hidden(triangle, patterned.between[outcome, group] if patterned else triangle[:0])
+        in_patterns = patterned.between[outcome, group] if patterned else triangle[:0]
         left_out = self._left_out.get(key, ())
-        found = regress(dummies, problem.means, problem.weights, origin, hidden, left_out)
+        found = regress(dummies, problem, origin, triangle, in_patterns, left_out)
         absorbed = next(iter(places.values()))
         effects, totals = found.effects[absorbed], dummies.totals[absorbed]
         level = float((totals / totals.sum() * effects).sum() if self._within else effects[0])
         effects -= level
         multipliers, left = np.append(-np.nan_to_num(found.slopes), 1.0), found.left_squares
         if self._within:  # That leaves the groups' effects in the residuals.
-            left += float((totals * effects**2).sum() + ((hidden.between @ multipliers) ** 2).sum())
+            left += float((totals * effects**2).sum() + ((in_patterns @ multipliers) ** 2).sum())
         # An exact fit keeps its zeros, so that the residuals are 0 and not rounding error.
         if self._within or not found.exact:
             fit.multipliers[outcome, :, group], fit.effects[0][outcome, group] = multipliers, level
@@ -288,20 +289,5 @@ class _Fitter:
             factor_names = (*self._model.categorical, self._model.levels[-1])
             names = [factor_names[factor - 1] for factor in entangled]
             iteration = Iteration(dummies.steps, dummies.error, TOLERANCE, names)
-        return FitReport(
-            named,
-            numeric=len(numeric),
-            kept=kept,
-            constant=constant if self._within else (),
-            iteration=iteration,
-        )
-
-
-def fit_of(
-    scatter: Scatter, design: Design, pool: Pool, left_out: Mapping[Key, Sequence[int]]
-) -> tuple[Fit, Reports, dict[Key, Covariates]]:
-    """Solve each regression, without the numeric covariates whose positions are `left_out`."""
-    fitter = _Fitter(scatter, design, pool, left_out)
-    for outcome in range(len(design.model.outcomes) if scatter.strata else 0):
-        fitter.solve(outcome)
-    return fitter.fit, fitter.reports, fitter.covariates
+        constant = constant if self._within else []
+        return FitReport(named, kept=kept, constant=constant, iteration=iteration)

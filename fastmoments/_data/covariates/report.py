@@ -1,7 +1,6 @@
 """What the first stage reports of a fit. It imports nothing heavy, since every result needs it."""
 
 from collections.abc import Mapping, Sequence
-from itertools import islice
 from typing import NamedTuple
 
 
@@ -24,12 +23,6 @@ class FitReport(NamedTuple):
     kept: Sequence[tuple[int, int]] = ()  # By covariate, numeric first: columns fitted, and all.
     constant: Sequence[str] = ()  # Coefficients of what a within fit cannot see.
     iteration: Iteration | None = None
-    numeric: int = 0  # How many coefficients follow the intercept before those of the dummies.
-
-    @property
-    def slopes(self) -> dict[str, float]:
-        """The intercept and the numeric covariates' coefficients, without the dummies'."""
-        return dict(islice(self.coefficients.items(), 1 + self.numeric))
 
     @property
     def parameters(self) -> int:

@@ -20,7 +20,6 @@ from .strata import (
     InfiniteError,
     Points,
     Strata,
-    add_scatter,
     concatenated,
     joined,
     numbered,
@@ -175,11 +174,11 @@ class ScatterSums:
         if (room := totals.shape[1]) < self._books[0].size:
             old, totals = totals, _no_scatter(self._design, max(self._books[0].size, 2 * room))
             totals[:, :room] = old
-        columns = triangles.shape[-1]
-        for total, added in zip(totals, triangles, strict=True):
-            # The rows of a triangle are points with its scatter.
-            points = added.reshape(-1, columns).T.copy()
-            add_scatter(total, points, np.ones(len(added) * columns), groups)
+        # The rows of a triangle are points with its scatter.
+        points = np.concatenate([totals[:, groups], triangles], axis=2)
+        roots = np.asarray(np.linalg.qr(points, mode="r"))
+        signs = np.copysign(1.0, roots.diagonal(axis1=2, axis2=3))  # The kernels need no negatives.
+        totals[:, groups] = roots * signs[..., None]
         return totals
 
     def finish(self) -> Scatter:

@@ -23,7 +23,6 @@ from ..._compiled.kernels.least_squares import (
     Codes,
     add_to_mixed_strata,
     add_to_strata,
-    add_to_triangles,
 )
 from ..._compiled.kernels.numbering import ODD
 from ..grouping.index import KeyIndex
@@ -88,59 +87,35 @@ def _scratch(columns: int) -> tuple[Floats, Floats]:
     return aligned((rows, tile + MARGIN)), np.zeros((2, columns + WIDTH))
 
 
-def add_scatter(triangles: Floats, points: Floats, weights: Floats, groups: Ints) -> None:
-    """Add the scatter of weighted points, shaped (columns, points), to by-groups' triangles.
-
-    The points are cut into equal stretches, one for each of `groups`.
-    """
-    columns = addresses(list(points), len(weights))
-    add_to_triangles(columns, weights, groups, triangles, *_scratch(len(points)))
-
-
-def _keys(codes: Sequence[Codes], sizes: Sequence[int]) -> list[Words]:
-    """Each stratum's codes as digits of as few 64-bit words as will hold them."""
-    if len(codes) > 1:  # The other factors tell the by-group.
-        codes, sizes = codes[1:], sizes[1:]
-    words, room = [codes[0].astype(np.int64, copy=False)], sizes[0]
-    for digits, size in zip(codes[1:], sizes[1:], strict=True):
-        if room * size < 2**63:
-            words[-1], room = words[-1] * size + digits, room * size
-        else:
-            words, room = [*words, digits.astype(np.int64)], size
-    return [word.view(np.uint64) for word in words]
-
-
-def _sampled(keys: Sequence[Words]) -> Words:
-    """Hashes of one in `_ONE_IN` of the distinct keys, as often as each occurs."""
-    hashes = np.zeros(len(keys[0]), np.uint64)
-    for word in keys:
-        hashes += word
+def _sampled(codes: Sequence[Codes]) -> Words:
+    """Hashes of one in `_ONE_IN` of the combinations of codes, as often as each occurs."""
+    hashes = np.zeros(len(codes[0]), np.uint64)
+    for column in codes[1:] or codes:  # The other factors tell the by-group.
+        hashes += column.view(np.uint32)
         hashes *= ODD
     return hashes[hashes < np.uint64(2**64 // _ONE_IN)]
-
-
-def _combinations(sizes: Sequence[int]) -> int:
-    return prod(sizes[1:] or sizes)
 
 
 def worth_joining(some: Sequence[Strata], sizes: Sequence[int]) -> bool:
     """Whether at most about half of these strata have distinct codes."""
     half = sum(strata.size for strata in some) / 2
-    if _combinations(sizes) <= half or max(sizes) > half:
+    if prod(sizes[1:] or sizes) <= half or max(sizes) > half:
         return max(sizes) <= half
-    sample = np.sort(np.concatenate([_sampled(_keys(strata.codes, sizes)) for strata in some]))
+    sample = np.sort(np.concatenate([_sampled(strata.codes) for strata in some]))
     return bool(np.count_nonzero(np.diff(sample)) * _ONE_IN <= half)
 
 
 def numbered(strata: Strata, sizes: Sequence[int]) -> tuple[Codes, int]:
     """A number that strata share if their codes are the same, and a bound on those numbers."""
-    if len(sizes) <= 2:
-        return strata.codes[-1], sizes[-1]
-    keys = _keys(strata.codes, sizes)
-    if _combinations(sizes) <= strata.size:
-        return keys[0].astype(np.int32), _combinations(sizes)
-    index = KeyIndex(len(keys))
-    return index.number([word[None] for word in keys]).astype(np.int32), index.count
+    numbers, count = strata.codes[-1], sizes[-1]
+    for codes, size in zip(strata.codes[1:-1], sizes[1:-1], strict=True):
+        if count * size <= strata.size:
+            numbers, count = numbers * size + codes, count * size
+        else:
+            index, pairs = KeyIndex(1), numbers.astype(np.int64) * size + codes
+            numbers = index.number([pairs.view(np.uint64)[None]]).astype(np.int32)
+            count = index.count
+    return numbers, count
 
 
 def given_weights(points: Points) -> Floats:
