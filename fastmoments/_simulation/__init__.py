@@ -74,9 +74,9 @@ def _permanent_shocks(variance: Any, kind: str, levels: Sequence[str]) -> Truth 
     return Truth.of_shape(float(variance), shape.skewness, shape.kurtosis)
 
 
-def _by_name(names: Sequence[str], truths: Sequence[Truth]) -> dict[str, Mapping[str, float]]:
-    total = sum(truth.mu2 for truth in truths)
-    return {name: truth.statistics(total) for name, truth in zip(names, truths, strict=True)}
+def _statistics(truths: Mapping[str, Truth]) -> dict[str, Mapping[str, float]]:
+    total = sum(truth.mu2 for truth in truths.values())
+    return {name: truth.statistics(total) for name, truth in truths.items()}
 
 
 def simulate(
@@ -194,8 +194,10 @@ def simulate(
             raise InputError(
                 "crossed takes only sizes, distributions, variances, names, seed and sorting."
             )
-        panel = crossed_panel(sizes, crossed, sorting, names, kinds, spreads, rng)
-        return Simulation(**panel._asdict())
+        y, offsets, factors, of_levels, second_ids = crossed_panel(
+            sizes, crossed, sorting, names, kinds, spreads, rng
+        )
+        return Simulation(y, offsets, factors, _statistics(of_levels), second_ids=second_ids)
     if sorting:
         raise InputError("sorting is between two crossed factors. Give crossed too, or drop it.")
     levels = Model.for_offsets(names, len(sizes) - 1).levels
@@ -220,8 +222,8 @@ def simulate(
             f"{levels[-1]!r} has no variance, so spread_with_effect and size_with_effect have no "
             "effect to follow. Drop them, or give it some."
         )
-    truth = _by_name((*levels, RESIDUAL), truths)
+    truth = _statistics(dict(zip((*levels, RESIDUAL), truths, strict=True)))
     if permanent:
         y += walk(walk_distribution, permanent.mu2, offsets[-1], rng)
-        truth |= _by_name(_SHOCKS, [permanent, truths[-1]])
+        truth |= _statistics(dict(zip(_SHOCKS, [permanent, truths[-1]], strict=True)))
     return Simulation(y, offsets, levels, truth, times_in(offsets[-1]) if timed else None)

@@ -1,9 +1,9 @@
 """Draw two crossed factors, whose units may be sorted by their effects."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from math import sqrt
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,16 +13,6 @@ from .._options.checks import Names, as_names
 from .._options.model import RESIDUAL, check_levels
 from .draws import _offsets, _sizes
 from .shapes import DISTRIBUTIONS, Truth
-
-
-class CrossedPanel(NamedTuple):
-    """The fields of a `Simulation`."""
-
-    y: Floats
-    offsets: list[Ints]
-    names: tuple[str, ...]
-    truth: Mapping[str, Mapping[str, float]]
-    second_ids: Ints
 
 
 def _partners(
@@ -50,8 +40,8 @@ def crossed_panel(
     kinds: Sequence[str],
     variances: Sequence[float],
     rng: np.random.Generator,
-) -> CrossedPanel:
-    """See `simulate`. There is a kind and a variance for each of `sizes`, and one more."""
+) -> tuple[Floats, list[Ints], tuple[str, ...], dict[str, Truth], Ints]:
+    """The outcome, the offsets, the factors, each level's truth, and the second factor's ids."""
     factors = as_names("names", ("a", "b") if names is None else names)
     check_levels(factors)
     if len(factors) != 2 or len(sizes) > 3:
@@ -81,7 +71,7 @@ def crossed_panel(
         y, second_ids = np.repeat(y, counts[1]) + noise[1], np.repeat(second_ids, counts[1])
         levels.insert(2, ":".join(factors))
     truth = {
-        level: Truth.of_shape(variance, shape.skewness, shape.kurtosis).statistics(sum(variances))
+        level: Truth.of_shape(variance, shape.skewness, shape.kurtosis)
         for level, variance, shape in zip(levels, variances, shapes, strict=True)
     }
-    return CrossedPanel(y, list(map(_offsets, counts)), factors, truth, second_ids)
+    return y, list(map(_offsets, counts)), factors, truth, second_ids
