@@ -74,14 +74,23 @@ class Levels:
         """The names of those that there are, in the order of their table."""
         return [name for name in EVERY_STATISTIC if name in self.values]
 
-    def take_errors(self, jackknife: Jackknife) -> None:
-        """Add the errors of a jackknife whose first columns are `statistics`, by level."""
+    def take_errors(
+        self,
+        jackknife: Jackknife,
+        bases: Ints | None = None,
+        by_result: Callable[[Floats], Floats] = np.asarray,
+    ) -> None:
+        """Add the errors of a jackknife whose first columns are `statistics`, by level.
+
+        If its targets are not the results, give their `bases`, and how to rearrange its arrays.
+        """
         by_suffix = {"_se": jackknife.se, "_df": jackknife.df}
-        if (bases := self.study.bases) is not None:
+        if (bases := self.study.bases if bases is None else bases) is not None:
             shared, by_suffix["_with_base"] = jackknife.with_bases(bases)
-            self.values["shared"] = shared[:, None].repeat(len(self.names), 1)
+            shared = by_result(np.broadcast_to(shared[:, None], jackknife.se.shape))
+            self.values["shared"] = shared[:, : len(self.names)].copy()
         width = len(self.names)
-        for suffix, found in by_suffix.items():
+        for suffix, found in zip(by_suffix, map(by_result, by_suffix.values()), strict=True):
             for i, name in enumerate(self.statistics):
                 own = found[:, i * width : (i + 1) * width]
                 is_shared = EVERY_STATISTIC[name].of_sample

@@ -18,7 +18,6 @@ EXAMPLES = 9  # Pairs of a lag, from as many outermost groups. Their medians are
 OF_EARLIER, OF_CHANGE = range(2)  # The columns of a lag's examples, and of its centres.
 FOUND, TAKEN, NEXT_GROUP = range(3)  # The columns of `count_pairs`.
 GROUP, SLOT = range(2)  # The columns of `owners` in `sum_pairs`.
-FEW_LAGS = 2  # Up to this many are looked for one by one, in time that is linear in the rows.
 
 
 @helper
@@ -72,31 +71,28 @@ def sum_pairs(
     as are made, PAIR_FIELDS) holds zeros. `owners` gets each one's group and slot.
     """
     count = oldest = 0
-    sweeps = len(lags) if len(lags) <= FEW_LAGS else 1
+    least, most = lags[0], lags[len(lags) - 1]
     for group in range(len(groups) - 1):
         if by_group:
             oldest = count
         for cell in range(groups[group], groups[group + 1]):
-            stop = bounds[cell + 1]
-            for sweep in range(sweeps):
-                least, most = lags[sweep], lags[len(lags) - sweeps + sweep]
-                first = bounds[cell]
-                for i in range(bounds[cell], stop):
-                    while first < stop and times[first] - times[i] < least:
-                        first += 1
-                    for j in range(first, stop):
-                        if times[j] - times[i] > most:
-                            break
-                        slot = _slot_of(times[j] - times[i], lags)
-                        if slot < 0:
-                            continue
-                        if newest[slot] < oldest:
-                            newest[slot] = count
-                            owners[count, GROUP], owners[count, SLOT] = group, slot
-                            count += 1
-                        earlier = y[i] - centres[slot, OF_EARLIER]
-                        change = y[j] - y[i] - centres[slot, OF_CHANGE]
-                        _add_pair(records, newest[slot], weights[group], earlier, change)
+            first, stop = bounds[cell], bounds[cell + 1]
+            for i in range(bounds[cell], stop):
+                while first < stop and times[first] - times[i] < least:
+                    first += 1
+                for j in range(first, stop):
+                    if times[j] - times[i] > most:
+                        break
+                    slot = _slot_of(times[j] - times[i], lags)
+                    if slot < 0:
+                        continue
+                    if newest[slot] < oldest:
+                        newest[slot] = count
+                        owners[count, GROUP], owners[count, SLOT] = group, slot
+                        count += 1
+                    earlier = y[i] - centres[slot, OF_EARLIER]
+                    change = y[j] - y[i] - centres[slot, OF_CHANGE]
+                    _add_pair(records, newest[slot], weights[group], earlier, change)
     return count
 
 

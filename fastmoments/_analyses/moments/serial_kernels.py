@@ -7,7 +7,7 @@ their changes estimates the residual variance. If `near` is 0, that is the cell'
 import numpy as np
 
 from ..._base.arrays import Floats, Ints
-from ..._compiled.kernels.compiling import helper, kernel
+from ..._compiled.kernels.compiling import kernel
 
 # Of the pairs at one lag: their number and weight, and the powers of their changes.
 PAIRS, WEIGHT, CHANGE1, CHANGE2, CHANGE4 = range(5)
@@ -16,48 +16,6 @@ PAIRS, WEIGHT, CHANGE1, CHANGE2, CHANGE4 = range(5)
 FREEDOM, RESIDUAL_SQUARES, OVERLAP = range(5, 8)
 SERIAL_FIELDS = 8
 _ONE = np.uint64(1)
-_Sums = tuple[float, float, float, float, float, float]
-
-
-@helper
-def _at_lag_one(times: Ints, y: Floats, start: np.uint64, stop: np.uint64, centre: float) -> _Sums:
-    """`_at_any_lag` for the usual case, in which `lag` is 1 and `near` is 0."""
-    pairs = change1 = change2 = change4 = total = squares = 0.0
-    for row in range(start + _ONE, stop):
-        paired = np.float64(times[row] - times[row - _ONE] == 1)  # An indicator spares a branch.
-        change, value = (y[row] - y[row - _ONE] - centre) * paired, y[row] - y[start]
-        square = change * change
-        pairs, change1 = pairs + paired, change1 + change
-        change2, change4 = change2 + square, change4 + square * square
-        total, squares = total + value, squares + value * value
-    rows = np.float64(stop - start)
-    return pairs, change1, change2, change4, rows * (rows - 1) / 2, rows * squares - total * total
-
-
-@helper
-def _at_any_lag(
-    times: Ints, y: Floats, start: np.uint64, stop: np.uint64, centre: float, lag: int, near: int
-) -> _Sums:
-    """A cell's pairs at a lag and their powers; then its far pairs and their squared changes."""
-    pairs = change1 = change2 = change4 = far_pairs = far_squares = 0.0
-    count = total = squares = 0.0  # Of the rows before `first_near`.
-    first_near = partner = start
-    for row in range(start + _ONE, stop):
-        while times[row] - times[first_near] > near:
-            value = y[first_near] - y[start]
-            count, total, squares = count + 1.0, total + value, squares + value * value
-            first_near += _ONE
-        value = y[row] - y[start]
-        far_pairs += count
-        far_squares += squares + value * (count * value - 2.0 * total)
-        while times[row] - times[partner] > lag:
-            partner += _ONE
-        paired = np.float64(times[row] - times[partner] == lag)
-        change = (y[row] - y[partner] - centre) * paired
-        square = change * change
-        pairs, change1 = pairs + paired, change1 + change
-        change2, change4 = change2 + square, change4 + square * square
-    return pairs, change1, change2, change4, far_pairs, far_squares
 
 
 @kernel
@@ -74,11 +32,24 @@ def sum_serial(
     """Add to `sums`, which has a row for each cell or one for all. Changes are less `centre`."""
     for cell in range(np.uint64(len(weights))):
         start, stop = np.uint64(bounds[cell]), np.uint64(bounds[cell + _ONE])
-        if lag == 1:
-            found = _at_lag_one(times, y, start, stop, centre)
-        else:
-            found = _at_any_lag(times, y, start, stop, centre, lag, near)
-        pairs, change1, change2, change4, far_pairs, far_squares = found
+        pairs = change1 = change2 = change4 = far_pairs = far_squares = 0.0
+        count = total = squares = 0.0  # Of the rows before `first_near`.
+        first_near = partner = start
+        for row in range(start + _ONE, stop):
+            while times[row] - times[first_near] > near:
+                value = y[first_near] - y[start]
+                count, total, squares = count + 1.0, total + value, squares + value * value
+                first_near += _ONE
+            value = y[row] - y[start]
+            far_pairs += count
+            far_squares += squares + value * (count * value - 2.0 * total)
+            while times[row] - times[partner] > lag:
+                partner += _ONE
+            paired = np.float64(times[row] - times[partner] == lag)
+            change = (y[row] - y[partner] - centre) * paired
+            square = change * change
+            pairs, change1 = pairs + paired, change1 + change
+            change2, change4 = change2 + square, change4 + square * square
         if far_pairs > 0:
             row, weight = cell if len(sums) > 1 else np.uint64(0), weights[cell]
             freedom = weight * np.float64(stop - start - _ONE)

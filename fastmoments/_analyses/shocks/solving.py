@@ -62,33 +62,10 @@ class _Entries(NamedTuple):
     waves: Ints  # All 0 if the waves are pooled.
     wave_count: int
 
-    def of(self, by_wave: Numbers) -> Numbers:
+    def of(self, by_sample: Numbers) -> Numbers:
         """From an array with some numbers for each wave of each sample."""
+        by_wave = by_sample.reshape(-1, self.wave_count, by_sample[0].size // self.wave_count)
         return by_wave[self.samples, self.waves]
-
-
-class _Errors(NamedTuple):
-    """A jackknife of all waves at once, as `Levels` takes one: with a row for each result."""
-
-    study: Study
-    jackknife: Jackknife
-    entries: _Entries
-
-    def _rows(self, by_sample: Floats) -> Floats:
-        return self.entries.of(by_sample.reshape(len(by_sample), self.entries.wave_count, -1))
-
-    @property
-    def se(self) -> Floats:
-        return self._rows(self.jackknife.se)
-
-    @property
-    def df(self) -> Floats:
-        return self._rows(self.jackknife.df)
-
-    def with_bases(self, _: Ints) -> tuple[Floats, Floats]:
-        assert self.study.bases is not None
-        shared, products = self.jackknife.with_bases(self.study.bases)
-        return shared[self.entries.samples], self._rows(products)
 
 
 def _add_errors(
@@ -101,7 +78,7 @@ def _add_errors(
     scale = size ** -np.tile(dimensions, entries.wave_count)
     joint = len(dimensions) if study.size == 1 and not study.options.each_time else 0
     jackknife = Jackknife(study.samples, [summed], summed.solve(), scale=scale, joint=joint)
-    levels.take_errors(_Errors(study, jackknife, entries))  # type: ignore[arg-type]
+    levels.take_errors(jackknife, study.bases, entries.of)
     values |= tested(values | normal_theory(values | {"raw_variance": values["positive_mu2"]}))
     return {"_covariance": levels.covariance_fact(jackknife.covariance())} if joint else {}
 
@@ -155,7 +132,7 @@ def _each_wave(study: Study, waves: Waves, has_shock: Numbers) -> tuple[Study, _
     shown[~has_shock.any(axis=1), 0] = True
     in_samples, at_waves = np.nonzero(shown)
     entries = _Entries(in_samples, at_waves, len(waves.times))
-    positions = pa.array(entries.waves, mask=~entries.of(has_shock))
+    positions = pa.array(entries.waves, mask=~entries.of(has_shock)[:, 0])
     times = waves.timeline.scale.shown(waves.times).take(positions)
     assert study.model.time is not None
     return study.split(entries.samples, study.model.time, times), entries
