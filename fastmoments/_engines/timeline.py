@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import Floats, Ints, Numbers, read_only
+from .._base.arrays import Floats, Ints, read_only
 from .._compiled.reduction.sums import Groups, Portion
 from .._data.grouping.series import cuts_by_rows
 from .shards import Samples
@@ -25,15 +25,11 @@ class Series(NamedTuple):
     groups: Ints  # Gives each outermost group its cells.
     weights: Floats  # One for each outermost group, and at most 1.
 
-    def of_cells(self, values: Numbers) -> Numbers:
-        """From a value for each outermost group to one for each cell."""
-        sizes = np.diff(self.groups)
-        return read_only(values if (sizes == 1).all() else np.repeat(values, sizes))
-
     @property
     def cell_weights(self) -> Floats:
         """The weight of each cell's outermost group."""
-        return self.of_cells(self.weights)
+        sizes = np.diff(self.groups)
+        return read_only(self.weights if (sizes == 1).all() else self.weights.repeat(sizes))
 
 
 def row_bounds(groups: Groups) -> Ints:

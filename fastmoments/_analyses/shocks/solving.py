@@ -67,6 +67,11 @@ class _Entries(NamedTuple):
         by_wave = by_sample.reshape(-1, self.wave_count, by_sample[0].size // self.wave_count)
         return by_wave[self.samples, self.waves]
 
+    def remark(self, remark: Remark) -> Remark:
+        """A remark on samples, as one on each of their results."""
+        samples = self.samples
+        return Remark(remark.applies[samples], lambda i: remark.on(samples.item(i)), remark.code)
+
 
 def _add_errors(
     study: Study, levels: Levels, summed: Summed, entries: _Entries, size: Floats
@@ -100,11 +105,6 @@ def _check_of_lags(study: Study, job: ShockSums, size: Floats) -> Iterator[Remar
         summed = summed._replace(job=LagCheck(replace(job, for_jackknife=True), check.longer))
         se = np.where(material, Jackknife(study.samples, [summed], gap, scale=size**-2).se, se)
     return notes.on_lags(study, next_lags, mu2, next_mu2, se, np.abs(gap) > LEAST_ERRORS * se)
-
-
-def _for_entries(remark: Remark, samples: Ints) -> Remark:
-    """A remark on samples, as one on each of their results."""
-    return Remark(remark.applies[samples], lambda i: remark.on(samples.item(i)), remark.code)
 
 
 def _groups_by_wave(study: Study, job: ShockSums, sums: Floats) -> Floats:
@@ -166,7 +166,7 @@ def solve(study: Study) -> Results:
         fewest = _fewest(by_wave.max(axis=1))
     shown = shown.resting_on(fewest)
     found = summed.job.values(summed.sums, samples)
-    values = {n: entries.of(v.reshape(len(samples), -1, len(SHOCKS))) for n, v in found.items()}
+    values = {name: entries.of(v.reshape(len(samples), -1)) for name, v in found.items()}
     values["count_used"] = values["count"]
     levels = Levels(shown, SHOCKS, values)
     facts: dict[str, Vector] = {
@@ -183,5 +183,5 @@ def solve(study: Study) -> Results:
     remarks += levels.plausibility(assumes_independence=False)
     if options.se:
         remarks += levels.standard_errors(groups)
-    remarks += (_for_entries(remark, entries.samples) for remark in on_samples)
+    remarks += map(entries.remark, on_samples)
     return levels.results({}, facts, remarks)
