@@ -51,14 +51,14 @@ def sum_serial(
             pairs, change1 = pairs + paired, change1 + change
             change2, change4 = change2 + square, change4 + square * square
         if far_pairs > 0:
-            row, weight = cell if len(sums) > 1 else np.uint64(0), weights[cell]
+            at, weight = cell if len(sums) > 1 else np.uint64(0), weights[cell]
             freedom = weight * np.float64(stop - start - _ONE)
             per_pair = freedom / far_pairs
-            sums[row, PAIRS] += pairs
-            sums[row, WEIGHT] += weight * pairs
-            sums[row, CHANGE1] += weight * change1
-            sums[row, CHANGE2] += weight * change2
-            sums[row, CHANGE4] += weight * change4
-            sums[row, FREEDOM] += freedom
-            sums[row, RESIDUAL_SQUARES] += per_pair * far_squares / 2
-            sums[row, OVERLAP] += per_pair * pairs
+            sums[at, PAIRS] += pairs
+            sums[at, WEIGHT] += weight * pairs
+            sums[at, CHANGE1] += weight * change1
+            sums[at, CHANGE2] += weight * change2
+            sums[at, CHANGE4] += weight * change4
+            sums[at, FREEDOM] += freedom
+            sums[at, RESIDUAL_SQUARES] += per_pair * far_squares / 2
+            sums[at, OVERLAP] += per_pair * pairs
