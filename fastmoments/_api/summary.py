@@ -20,7 +20,7 @@ from .._engines import summary_file
 from .._engines.shards import OneShard
 from .._engines.summary_file import Contents
 from .._engines.summary_history import History, Part, parts_held, repeated_notes, tally_of
-from .._engines.summing import contents_of, joined
+from .._engines.summing import contents_of, joined, summed_elsewhere
 from .._options.checks import Names, check_choice, check_count, options_of
 from .._options.estimating import Compare, Order
 from .._options.model import Model
@@ -229,19 +229,15 @@ class Summary(Generic[Found]):
         `to_arrow` needs none of them.
         """
         given = any(names is not None for names in (y, levels, by, weights))
-        if not given and summary_file.has_header(table):
-            return cls._of(summary_file.from_arrow(table))
+        saved = cls._of(summary_file.from_arrow(table)) if summary_file.has_header(table) else None
+        if saved and not given:
+            return saved
         if y is None or levels is None:
             raise InputError("The table does not say what it sums. Give y and levels.")
         model = Model.of(y, levels, by, weights=weights)
-        if summary_file.has_header(table):
-            saved = cls._of(summary_file.from_arrow(table))
-            if saved._model != model:
-                raise InputError(f"The table is a summary of {saved._roles()}. Give these or none.")
-            return saved
-        from .._engines.summing import summed_elsewhere
-
-        return cls._of(summed_elsewhere(table, model))
+        if saved and saved._model != model:
+            raise InputError(f"The table is a summary of {saved._roles()}. Give these or none.")
+        return saved or cls._of(summed_elsewhere(table, model))
 
 
 def summary_of(data: Any, call: Call) -> Summary:

@@ -74,7 +74,7 @@ def summarize(a: Namespace) -> int:
             inputs, call._replace(reading=replace(call.reading, progress=progress))
         )
     summary.save(a.output)
-    return outputs.report_on_summary(summary._notes(), a)
+    return outputs.report(summary._notes(), a)
 
 
 def _merged(paths: list[Location], a: Namespace) -> "Summary":
@@ -115,7 +115,7 @@ def combine(a: Namespace) -> int:
             raise InputError(f"{total} changed while it was being merged, and is kept. Try again.")
         summary.save(path)
         if not a.plot:
-            return outputs.report_on_summary(summary._notes(), a)
+            return outputs.report(summary._notes(), a)
         kind, path = "table", None
     with progress_line(a.verbose):
         results = summary._results(a.threads, **keywords)

@@ -7,7 +7,7 @@ import json
 import sys
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -154,26 +154,14 @@ def _say(line: str) -> None:
     print(f"fastmoments: {printable(line)}", file=sys.stderr)
 
 
-def _writes_a_file(arguments: Namespace) -> bool:
-    return arguments.output not in (None, "", "-")
-
-
-def _watched(arguments: Namespace) -> set[str]:
-    """The codes that are shown, or that decide the status."""
-    return {*(arguments.strict or ()), *(doubts() if _writes_a_file(arguments) else ())}
-
-
 def _name(results: Results, sample: int) -> str:
     """Words for a sample, if there are several."""
     section = results._vectors.section(sample, with_lines=False)
-    return (
-        ", ".join(filter(None, [section.y, section.place]))
-        if section.by or len(results) > 1
-        else ""
-    )
+    names = [section.y, section.place] if section.by or len(results) > 1 else []
+    return ", ".join(filter(None, names))
 
 
-def _show(found: Iterable[tuple[Note, int]], name_of: Callable[[int], str]) -> None:
+def _show(found: Iterable[tuple[Note, int]], results: Results | None) -> None:
     """Each note once, with the first of the samples that have it."""
     samples: dict[Note, list[int]] = {}
     for note, sample in found:
@@ -182,35 +170,28 @@ def _show(found: Iterable[tuple[Note, int]], name_of: Callable[[int], str]) -> N
     for note, (first, *others) in samples.items():
         seen[note.code] += 1
         if seen[note.code] <= _MOST_SHOWN:
-            name, more = name_of(first), f" and {len(others):,} more" if others else ""
-            _say(f"{note.code}{f' ({name}{more})' if name else ''}: {note.message}")
+            name, more = results and _name(results, first), f" and {len(others):,} more"
+            whose = f" ({name}{more if others else ''})" if name else ""
+            _say(f"{note.code}{whose}: {note.message}")
     for code, count in seen.items():
         if count > _MOST_SHOWN:
             _say(f"{code}: the results have {count - _MOST_SHOWN:,} more such notes.")
 
 
-def _status(codes: Iterable[str], arguments: Namespace) -> int:
-    if failed := sorted(set(codes).intersection(arguments.strict or ())):
-        _say(f"error: --strict, and the notes include {', '.join(failed)}. The output is complete.")
-    return DOUBTED if failed else 0
-
-
-def report(results: Results, arguments: Namespace, unseen: bool = False) -> int:
-    """Show the doubts that went into a file, once each, and return the exit status.
+def report(noted: Results | list[Note], a: Namespace, unseen: bool = False) -> int:
+    """Show the doubts of results or a summary that went into a file, and return the exit status.
 
     If the output leaves the notes `unseen`, all of them are shown.
     """
-    codes = NOTES if unseen else _watched(arguments)
-    found = list(notes_with(results, codes)) if codes else []
+    writes_a_file = a.output not in (None, "", "-")
+    codes = NOTES if unseen else {*(a.strict or ()), *(doubts() if writes_a_file else ())}
+    if isinstance(noted, Results):
+        results, found = noted, list(notes_with(noted, codes)) if codes else []
+    else:
+        results, found = None, [(note, 0) for note in noted if note.code in codes]
     sys.stdout.flush()
-    if unseen or _writes_a_file(arguments):
-        _show(found, lambda sample: _name(results, sample))
-    return _status((note.code for note, _ in found), arguments)
-
-
-def report_on_summary(notes: Iterable[Note], arguments: Namespace) -> int:
-    """`report`, where a summary was saved and nothing was estimated."""
-    shown = [note for note in notes if note.code in _watched(arguments)]
-    for note in shown:
-        _say(f"{note.code}: {note.message}")
-    return _status((note.code for note in shown), arguments)
+    if unseen or writes_a_file:
+        _show(found, results)
+    if failed := sorted({note.code for note, _ in found}.intersection(a.strict or ())):
+        _say(f"error: --strict, and the notes include {', '.join(failed)}. The output is complete.")
+    return DOUBTED if failed else 0

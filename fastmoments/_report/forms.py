@@ -186,13 +186,8 @@ class Form:
         return [f"{self.title} {words.label(section.y)}{where}"]
 
     def at_a_glance(self, section: Section) -> list[list[Shown]]:
-        """The cells of a printed table. The first line is its head, and the first cell a title."""
-        columns = [column for column in self.usual() if column.name in section.columns]
-        head = [words.key(tuple(section.keys)), *(column.name for column in columns)]
-        return [[(text, "") for text in head]] + [
-            [(words.key(keys), ""), *(column.at_a_glance(row) for column in columns)]
-            for keys, row in section.lines()
-        ]
+        """The cells of one section, if it prints alone: a head, and a title on each line."""
+        return []
 
     def explanation(self, section: Section, labels: Labels) -> str:
         """What a reader of any table must know of its numbers."""
@@ -204,7 +199,7 @@ class Form:
 
     def at_a_glance_together(self, first: Section) -> list[Column]:
         """The columns of one printed table for several sections. With none, each prints alone."""
-        return self.usual() if type(self).at_a_glance is Form.at_a_glance else []
+        return self.usual()
 
     def pooled(self, sections: Sequence[Section]) -> Section:
         """A section that stands for several, in the lines above and below their table."""

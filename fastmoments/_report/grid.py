@@ -1,6 +1,6 @@
 """A table for a paper before its markup, with results under one another or side by side."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import zip_longest
 from numbers import Real
 from typing import NamedTuple
@@ -45,18 +45,6 @@ class Grid(NamedTuple):
     head: Sequence[Line]
     bands: Sequence[Band]
     footnotes: Sequence[str] = ()
-
-
-_Spelling = Callable[[Row, Column, Style], list[Cell]]
-
-
-class _Series(NamedTuple):
-    """An entry's estimates, or its differences from the base, and what sets it apart."""
-
-    entry: Entry
-    place: dict[str, str]
-    cells: _Spelling
-    is_difference: bool = False
 
 
 def _available(entries: Sequence[Entry]) -> dict[str, Column]:
@@ -172,40 +160,37 @@ def places_of(entries: Sequence[Entry], briefly: bool = False) -> list[dict[str,
     return places
 
 
-def _where_it_applies(entry: Entry, cells: _Spelling) -> _Spelling:
-    def spelled(row: Row, column: Column, style: Style) -> list[Cell]:
-        return cells(row, column, style) if applies(entry, row, column) else []
+class _Series(NamedTuple):
+    """An entry's estimates, or its differences from the base, and what sets it apart."""
 
-    return spelled
+    entry: Entry
+    place: dict[str, str]
+    style: Style
+    marks: Mapping[str, str]  # The letter of each doubt.
+    marked: Column  # The column that carries those letters.
+    is_difference: bool = False
 
-
-def series_of(entries: Sequence[Entry]) -> Iterator[_Series]:
-    """Each entry's estimates, and then the differences of those that have a base."""
-    places = places_of(entries)
-    for entry, place in zip(entries, places, strict=True):
-        yield _Series(entry, place, _where_it_applies(entry, _estimate_cells))
-    for entry, place in zip(entries, places, strict=True):
-        if entry.base:
-            less = {
-                column: f"{entry.by[column]} less {value}" for column, value in entry.base.items()
-            }
-            yield _Series(entry, place | less, _where_it_applies(entry, _difference_cells), True)
-
-
-def _with_marks(series: _Series, first: Column, marks: Mapping[str, str]) -> _Series:
-    """Put the letters of a line's doubts on its first cell, and a sample's on its first line."""
-    top = next(iter(series.entry.lines.values()), None)
-
-    def cells(row: Row, column: Column, style: Style) -> list[Cell]:
-        found = series.cells(row, column, style)
-        if column is first and not series.is_difference:
-            codes = row["_codes"] if row is top or series.entry.levels else ()
-            letters = [letter for code, letter in marks.items() if code in codes]
-            if letters:
-                found = [(found or [Cell()])[0]._replace(doubts=",".join(letters)), *found[1:]]
+    def cells(self, line: str, column: Column) -> list[Cell]:
+        """A number, and those under it. If lines are not levels, only the first has letters."""
+        entry, row = self.entry, self.entry.lines.get(line)
+        if row is None:
+            return []
+        spell = _difference_cells if self.is_difference else _estimate_cells
+        found = spell(row, column, self.style) if applies(entry, row, column) else []
+        letters = [letter for code, letter in self.marks.items() if code in row["_codes"]]
+        if letters and column is self.marked and (entry.levels or line == next(iter(entry.lines))):
+            return [(found or [Cell()])[0]._replace(doubts=",".join(letters)), *found[1:]]
         return found
 
-    return series._replace(cells=cells)
+
+def series_of(entries: Sequence[Entry], style: Style, marked: Column) -> list[_Series]:
+    """Each entry's estimates, and then the differences of those that have a base."""
+    marks, pairs = marks_for(entries, style), list(zip(entries, places_of(entries), strict=True))
+    series = [_Series(entry, place, style, marks, marked) for entry, place in pairs]
+    for entry, place in pairs:
+        if less := {by: f"{entry.by[by]} less {value}" for by, value in entry.base.items()}:
+            series.append(_Series(entry, place | less, style, {}, marked, is_difference=True))
+    return series
 
 
 def _lines(title: str, stacks: Sequence[Sequence[Cell]]) -> Iterator[Line]:
@@ -218,43 +203,31 @@ def _words(title: str, texts: Sequence[str]) -> Line:
     return Line(title, list(map(Cell, texts)))
 
 
-def _as_rows(series: Sequence[_Series], key: str, titles: dict[Column, str], style: Style) -> Grid:
+def _as_rows(series: Sequence[_Series], key: str, titles: dict[Column, str]) -> Grid:
     bands = []
-    for entry, place, spell, _ in series:
-        lines = [
-            line
-            for label, row in entry.lines.items()
-            for line in _lines(label, [spell(row, column, style) for column in titles])
-        ]
-        phrases = (f"{by} = {value}" if by in entry.by else value for by, value in place.items())
-        bands.append(Band(list(place.values()), ", ".join(phrases), lines))
+    for one in series:
+        lines: list[Line] = []
+        for label in one.entry.lines:
+            lines += _lines(label, [one.cells(label, column) for column in titles])
+        phrases = (f"{by} = {v}" if by in one.entry.by else v for by, v in one.place.items())
+        bands.append(Band(list(one.place.values()), ", ".join(phrases), lines))
     return Grid(list(series[0].place), [_words(key, list(titles.values()))], bands)
 
 
-def _lines_as_columns(only: _Series, key: str, titles: dict[Column, str], style: Style) -> Grid:
-    rows, lines = only.entry.lines, list[Line]()
-    for column, title in titles.items():
-        lines += _lines(title, [only.cells(row, column, style) for row in rows.values()])
-    head = [_words(title, [value] * len(rows)) for title, value in only.place.items()]
-    return Grid([], [*head, _words(key, list(rows))], [Band([], "", lines)])
+def _as_columns(series: Sequence[_Series], key: str, titles: dict[Column, str]) -> Grid:
+    """A band for each level or other line. Those of a single result stand side by side instead."""
 
-
-def _as_columns(
-    series: Sequence[_Series], key: str, titles: dict[Column, str], style: Style
-) -> Grid:
-    if len(series) == 1:
-        return _lines_as_columns(series[0], key, titles, style)
-    head = [_words(title, [one.place[title] for one in series]) for title in series[0].place]
-    bands = []
-    for label in all_lines([one.entry for one in series]):
-        lines: list[Line] = []
+    def statistics(across: Sequence[tuple[_Series, str]]) -> Iterator[Line]:
         for column, title in titles.items():
-            stacks = [
-                spell(entry.lines[label], column, style) if label in entry.lines else []
-                for entry, _, spell, _ in series
-            ]
-            lines += _lines(title, stacks)
-        bands.append(Band([label], label, lines))
+            yield from _lines(title, [one.cells(label, column) for one, label in across])
+
+    labels = all_lines([one.entry for one in series])
+    if len(series) == 1:
+        head = [_words(title, [value] * len(labels)) for title, value in series[0].place.items()]
+        lines = list(statistics([(series[0], label) for label in labels]))
+        return Grid([], [*head, _words(key, labels)], [Band([], "", lines)])
+    head = [_words(title, [one.place[title] for one in series]) for title in series[0].place]
+    bands = [Band([n], n, list(statistics([(one, n) for one in series]))) for n in labels]
     return Grid([key], head, bands)
 
 
@@ -263,15 +236,14 @@ def grid_of(tables: Tables, style: Style) -> Grid:
     labels = Labels(style.labels)
     entries = entries_of(tables, labels)
     first = entries[0].section
-    columns, marks = chosen_columns(entries, style, first.form.usual()), marks_for(entries, style)
+    columns = chosen_columns(entries, style, first.form.usual())
     titles = {column: labels.of_column(column.name, column.heading) for column in columns}
     headings = {column.name: column.heading for column in first.form.keys}
     key = ", ".join(labels(name, headings.get(name)) for name in first.keys)
     places = places_of(entries)
     side_by_side = style.layout == "columns" or (style.layout is None and None not in tables)
     lay_out = _as_columns if side_by_side else _as_rows
-    series = [_with_marks(each, columns[0], marks) for each in series_of(entries)]
-    grid = lay_out(series, key, titles, style)
+    grid = lay_out(series_of(entries, style, columns[0]), key, titles)
     bands = [band for band in grid.bands if band.lines]
     cells = {cell for band in bands for line in band.lines for cell in line.cells}
     signs = {cell.text[:1] if cell.is_number else cell.text for cell in cells}

@@ -106,17 +106,11 @@ def _pages(pieces: Sequence[Grid]) -> float:
     return (sum(_height(piece) + 1 for piece in pieces) + footnotes) / _PAGE_HEIGHT
 
 
-_GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
-    "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
-)
-
-
-def _greek_letter(name: str) -> str:
-    case = "SMALL" if name.islower() else "CAPITAL"
-    return unicodedata.lookup(f"GREEK {case} LETTER {name.upper().replace('LAMBDA', 'LAMDA')}")
-
-
+# The Greek letters that LaTeX names, which leaves out those that look like Latin ones.
+_GREEK = {
+    letter: unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA")
+    for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
+}
 _ESCAPED = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{character: f"{{{character}}}" for character in "[]*"},  # Special after a row's end.
@@ -127,7 +121,7 @@ _ESCAPED = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     # pdfLaTeX stops at these, and labels in a paper are likely to have them.
-    **{_greek_letter(name): f"$\\{name}$" for name in _GREEK.split()},
+    **{c: f"$\\{name.lower() if c.islower() else name.title()}$" for c, name in _GREEK.items()},
     "\N{MINUS SIGN}": "$-$",
     "\N{LESS-THAN OR EQUAL TO}": r"$\le$",
     "\N{GREATER-THAN OR EQUAL TO}": r"$\ge$",
@@ -192,16 +186,6 @@ def _head(lines: Sequence[Line]) -> Iterator[str]:
         yield " & ".join(cells) + r" \\" + rules
 
 
-def _spread(lines: Sequence[Line]) -> Iterator[Line]:
-    """Let a wrapped title run on beside the standard errors, to keep them by their estimates."""
-    rest = ""
-    for line, below in zip(lines, [*lines[1:], None], strict=True):
-        title, rest = line.title or rest, ""
-        if below and not below.title:
-            title, _, rest = title.partition("\n")
-        yield line._replace(title=title)
-
-
 def _tabular(grid: Grid) -> Iterator[str]:
     columns = len(grid.head[0].cells)
     yield rf"\begin{{tabular}}{{@{{}}l{'r' * columns}@{{}}}}"
@@ -211,7 +195,7 @@ def _tabular(grid: Grid) -> Iterator[str]:
         yield r"\addlinespace" if i else r"\midrule"
         for heading in band.heading.splitlines():
             yield rf"\multicolumn{{{columns + 1}}}{{@{{}}l@{{}}}}{{\textit{{{_text(heading)}}}}} \\"
-        yield from (_line(line, "t") for line in _spread(band.lines))
+        yield from (_line(line, "t") for line in band.lines)
     yield r"\bottomrule"
     yield r"\end{tabular}"
 

@@ -11,7 +11,7 @@ from .._options.style import Style
 from . import words
 from .entries import Entry, entries_of
 from .forms import Section, Shown
-from .grid import chosen_columns, series_of
+from .grid import chosen_columns, places_of, series_of
 from .words import Labels
 
 _WIDTH = 100
@@ -63,43 +63,36 @@ def _remarks(whole: Section, notes: Iterator[str]) -> list[str]:
     return [words.label(remark) for remark in remarks if remark]
 
 
-def _alone(section: Section) -> Glance:
-    section = section._replace(keys=section.form.shown_keys(section))
-    table = section.form.at_a_glance(section)
-    return Glance(
-        section.form.heading(section), table, 1, _remarks(section, _notes([section], [""]))
-    )
-
-
 def _table(entries: Sequence[Entry], style: Style, labels: Labels) -> tuple[list[list[Shown]], int]:
     """A line for each line of each result, and then for each of their differences."""
-    first, series = entries[0].section, list(series_of(entries))
+    first = entries[0].section
     columns = chosen_columns(entries, style, first.form.at_a_glance_together(first))
+    series = series_of(entries, style, columns[0])
     titles = [*series[0].place, words.key(tuple(first.keys))]
     head = [
-        *titles,
-        *(
-            labels.of_column(c.name, c.short or c.title or c.name.replace("_", " "))
-            for c in columns
-        ),
+        labels.of_column(c.name, c.short or c.title or c.name.replace("_", " ")) for c in columns
     ]
-    table = [[(text, "") for text in head]]
-    for entry, place, spell, _ in series:
-        for number, (line, row) in enumerate(entry.lines.items()):
-            names = [*([""] * len(place) if number else place.values()), line]
+    table = [[(text, "") for text in (*titles, *head)]]
+    for one in series:
+        for number, line in enumerate(one.entry.lines):
+            names = [*([""] * len(one.place) if number else one.place.values()), line]
             table.append([(name, "") for name in names])
             for column in columns:
-                cells = spell(row, column, style)
-                value, *beside = [cell.text for cell in cells] or [""]
+                value, *beside = [cell.text for cell in one.cells(line, column)] or [""]
                 table[-1].append((value, " ".join(beside)))
     return table, len(titles)
+
+
+def _alone(section: Section) -> Glance:
+    remarks = _remarks(section, _notes([section], [""]))
+    return Glance(section.form.heading(section), section.form.at_a_glance(section), 1, remarks)
 
 
 def _together(sections: Sequence[Section], more: int, style: Style) -> Glance:
     labels = Labels(style.labels)
     entries = entries_of({None: sections}, labels)
     outcomes = list(dict.fromkeys(entry.outcome for entry in entries))
-    names = [", ".join(series.place.values()) for series in series_of(entries)]
+    names = [", ".join(place.values()) for place in places_of(entries)]
     whole = sections[0].form.pooled(sections)._replace(y=listed(outcomes))
     title, *heading = whole.form.heading(whole)
     by = f" by {listed(list(entries[0].by))}" if entries[0].by else ""
@@ -120,8 +113,9 @@ def at_a_glance(
     sections: Sequence[Section], more: int = 0, style: Style | None = None
 ) -> list[Glance]:
     """What to print for some results, after which there may be `more`."""
-    is_single = len(sections) == 1 and not sections[0].base and style in (None, Style())
-    if is_single or not sections[0].form.at_a_glance_together(sections[0]):
+    first = sections[0]
+    is_single = len(sections) == 1 and not first.base and style in (None, Style())
+    if (is_single and first.form.by_level) or not first.form.at_a_glance_together(first):
         return list(map(_alone, sections))
     return [_together(sections, more, style or Style())]
 

@@ -94,13 +94,10 @@ def _notes(results: Vectors, start: int, stop: int) -> pa.Array:
     )
     named, texts = set(levels), np.full(last - first, "", object)
 
-    filled = np.zeros(len(texts), bool)
-
     def add(lines: Ints, more: Any) -> None:
-        again = lines[filled[lines]]
-        before = texts[again]
-        texts[lines], filled[lines] = more, True
-        texts[again] = [f"{a}\n{b}" for a, b in zip(before, texts[again], strict=True)]
+        again = lines[texts[lines] != ""]
+        before, texts[lines] = texts[again], more
+        texts[again] = before + "\n" + texts[again]
 
     @cache
     def at(level: str | None) -> Any:
@@ -122,7 +119,6 @@ def _notes(results: Vectors, start: int, stop: int) -> pa.Array:
                     for line in range(bounds[sample - start], bounds[sample - start + 1]):
                         if note.level not in named or levels[line] == note.level:
                             texts[line] = f"{texts[line]}\n{note.code}: {note.message}".lstrip("\n")
-                            filled[line] = True
     return pa.array(texts, pa.string())
 
 

@@ -1,11 +1,9 @@
 """The columns of `correlations`, and the matrices as which it prints."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from ..._report import words
 from ..._report.forms import Column, Form, Section, Shown
-from ..._report.plots import dot_plot
 from ..._report.words import Labels
 
 _COVARIANCE = Column("covariance", "covariance", dimension=2, shown=True)
@@ -53,11 +51,9 @@ class CorrelationForm(Form):
         yield "Correlations are below the diagonal, and covariances above it."
         yield from super().remarks(section)
 
-    def plot(self, *arguments: Any) -> Any:
-        """The usual dots, with room for names that hold two outcomes and a level."""
-        figure = dot_plot(*arguments)
-        figure.set_size_inches(9.6, 1.0 + figure.get_figheight())
-        return figure
+    def at_a_glance_together(self, first: Section) -> list[Column]:
+        """Each by-group has its own matrices."""
+        return []
 
     def method(self, section: Section) -> dict[str, str]:
         """See `Form`."""
