@@ -51,13 +51,15 @@ def differences_of(values: Values, bases: Ints, hidden: Numbers) -> Values:
     """Each sample less its base. `values` has each statistic's covariance `_with_base`."""
     found, weak = Values(), is_weak(values)
     uncompared = ((bases < 0) | hidden | hidden[bases])[:, None]
-    for name, statistic in STATISTICS.items():
-        absent = uncompared | weak | weak[bases] if statistic.is_shape else uncompared
+    for name in (name for name in STATISTICS if name in values):
+        absent = uncompared | weak | weak[bases] if STATISTICS[name].is_shape else uncompared
         difference = np.where(absent, np.nan, values[name] - values[name][bases])
-        variance, df = np.square(values[f"{name}_se"]), values[f"{name}_df"]
+        blank = np.full_like(difference, np.nan)
+        df, covariance = (values.get(name + end, blank) for end in ("_df", "_with_base"))
+        variance = np.square(values[f"{name}_se"])
         if_independent = np.where(np.isnan(difference), np.nan, variance + variance[bases])
         # Rounding can leave the variance of two equal samples' difference just under zero.
-        se = np.sqrt(np.maximum(if_independent - 2 * values[f"{name}_with_base"], 0.0))
+        se = np.sqrt(np.maximum(if_independent - 2 * covariance, 0.0))
         share, base_share = variance / if_independent, variance[bases] / if_independent
         welch = 1 / (share**2 / df + base_share**2 / df[bases])
         t = np.where(se > 1e-6 * np.sqrt(if_independent), difference / se, np.nan)

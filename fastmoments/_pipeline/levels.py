@@ -125,14 +125,11 @@ class Levels:
         say: Sequence[str]
         kinds: list[tuple[str, Numbers, Sequence[str], str]] = []  # Each ends with its figure.
         if np.count_nonzero(lacking := np.isnan(values["positive_mu2"])):
-            advice = np.where(
-                False if noisy is None else noisy, "noisy", np.full(mu2.shape, "report")
-            )
-            advice = advice.astype("U10")
+            advice = np.full(mu2.shape, "report", object)
+            advice[False if noisy is None else noisy] = "noisy"
             for sample, notes in self.study.overfitted.items():
-                advice[sample, np.isin(self.names, [str(each.level) for each in notes])] = (
-                    "overfitted"
-                )
+                spent = np.isin(self.names, [str(each.level) for each in notes])
+                advice[sample, spent] = "overfitted"
             for sentence in "report", "noisy", "overfitted":
                 applies = (mu2 < 0) & (advice == sentence)
                 kinds.append(("negative_variance", applies, ["estimate", sentence], "mu2"))
@@ -171,30 +168,14 @@ class Levels:
 
     def covariance_fact(self, covariance: Floats) -> list[bytes]:
         """A covariance by statistic and then by level, as a `Moments` holds it."""
-        rows = [EVERY_STATISTIC[name] for name in self.statistics]
-        kept = [
-            i
-            for i, row in enumerate(rows[: len(covariance) // len(self.names)])
-            if not row.of_sample
-        ]
-        levels = np.arange(len(self.names))[
-            slice(None) if self.present is None else self.present[0]
-        ]
-        positions = (levels[:, None] + len(self.names) * np.array(kept)).ravel()
+        count, order = len(self.names), self.study.options.order
+        rows = [EVERY_STATISTIC[name] for name in self.statistics[: len(covariance) // count]]
+        kept = np.flatnonzero([not row.of_sample for row in rows])
+        levels = np.arange(count) if self.present is None else np.flatnonzero(self.present[0])
+        positions = (levels[:, None] + count * kept).ravel()
+        absent = np.tile([rows[i].order > order for i in kept], len(levels))
         by_level = covariance[np.ix_(positions, positions)]
-        absent = np.tile([rows[i].order > self.study.options.order for i in kept], len(levels))
         return [np.where(np.logical_or.outer(absent, absent), np.nan, by_level).tobytes()]
-
-    def _compared(self, bases: Ints) -> tuple[Values, Floats]:
-        """The differences, and how many groups each sample shares with its base."""
-        hidden, shared = self.study.hidden, self.values["shared"][:, 0]
-        withheld = (bases < 0) | hidden[bases] | ((shared > 0) & self.study.too_few(shared))
-        blank = np.full_like(self.values["mu2"], np.nan)
-        ends = ("", "_se", "_df", "_with_base")
-        padded = {name + end: blank for name in STATISTICS for end in ends} | self.values
-        found = differences_of(padded, bases, hidden)
-        found = {name: v for name, v in found.items() if name.partition("_diff")[0] in self.values}
-        return found, np.where(withheld, np.nan, shared)
 
     def results(
         self, columns: Mapping[str, Vector], facts: Mapping[str, Vector], remarks: Iterable[Remark]
@@ -224,9 +205,10 @@ class Levels:
         if study.options.se:
             known |= {"se_method": "jackknife", "clustered_by": study.model.levels[0]}
         if (bases := study.bases) is not None:
-            differences, known["shared"] = self._compared(bases)
-            chosen |= differences
-            del chosen["shared"]
+            chosen |= differences_of(self.values, bases, study.hidden)
+            shared = chosen.pop("shared")[:, 0]
+            withheld = (bases < 0) | study.hidden[bases] | ((shared > 0) & study.too_few(shared))
+            known["shared"] = np.where(withheld, np.nan, shared)
         chosen, lines = {**chosen, **columns}, len(self.names)
         keys: dict[str, Vector] = {"level": list(self.names) * study.size}
         if (present := self.present) is not None:
