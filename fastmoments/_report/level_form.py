@@ -121,6 +121,7 @@ class LevelForm(Form):
         Column("clustered_by", kind="text"),
         *(column for column in _LATER if column.name != "mean"),
         *(column.beside(end) for column in _LATER for end in ("_se", "_df", *_DIFFERENCES)),
+        Column("coefficient_se", kind="map"),
     )
 
     @property
@@ -183,7 +184,7 @@ class LevelForm(Form):
         row, phrases = {name: values[0] for name, values in section.columns.items() if values}, []
         for column in _STATISTICS["mean"], _STATISTICS["design_effect"]:
             if words.is_known(row.get(column.name)) and not (
-                column.location and facts.get("coefficients")
+                column.location and facts.get("coefficients") and not facts.get("_adjusted_mean")
             ):
                 se = (
                     f" (SE {words.number(row[f'{column.name}_se'], 2)})"
@@ -223,7 +224,14 @@ class LevelForm(Form):
         if fit := facts.get("coefficients"):
             # The intercept and the slopes come first. The others are of dummies.
             count = min(len(facts.get("_slopes", fit)) + 1, _MOST_SLOPES, len(fit))
-            shown = [f"{name} {words.number(value)}" for name, value in islice(fit.items(), count)]
+            errors, shown = facts.get("coefficient_se") or {}, []
+            for name, value in islice(fit.items(), count):
+                error = (
+                    f" ({words.number(errors[name], 2)})"
+                    if words.is_known(errors.get(name))
+                    else ""
+                )
+                shown.append(f"{name} {words.number(value)}{error}")
             more = [f"{len(fit) - count:,} more in .coefficients"] if len(fit) > count else []
             yield f"Coefficients: {'; '.join(shown + more)}." if count > 1 else ""
 

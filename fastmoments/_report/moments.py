@@ -31,7 +31,7 @@ _OF_SAMPLE = tuple(name for name, row in EVERY_STATISTIC.items() if row.of_sampl
 _OF_LEVEL = tuple(name for name in EVERY_STATISTIC if name not in _OF_SAMPLE)
 _LATER = _OF_LEVEL[len(FIRST_NINE) :]
 _OTHER_FACTS = ("covariates", "se_method", "clustered_by", "_slopes", "serial_lags")
-_OTHER_FACTS += ("_title", "_assumption", "_counted", "_over_time")  # type: ignore[assignment]
+_OTHER_FACTS += ("_title", "_assumption", "_counted", "_over_time", "_adjusted_mean")  # type: ignore[assignment]
 _OTHER_COLUMNS = ("mean_df", "design_effect_se", "design_effect_df")  # That all levels share.
 _DIFFERENCE = ("_diff", "_diff_se", "_diff_p")
 
@@ -48,7 +48,7 @@ class Moments(Comparable, Exports):
         Rows used, and rows left out for a missing value.
     mean
         The centre that the weighting uses. Under "group" it is the mean of group
-        means. With covariates, it is that of the residuals.
+        means. With covariates, it is that of the residuals, or with `common_fit` an adjusted mean.
     mean_se
         Its standard error, clustered by the outermost groups. With `se=True` it is the jackknife's.
     design_effect
@@ -59,6 +59,8 @@ class Moments(Comparable, Exports):
         What to know before using the numbers.
     coefficients
         Of the covariates, NaN where collinear; None without covariates.
+    coefficient_se
+        With `correct_fit` and `se`, the clustered standard errors of the numeric covariates' slopes.
     explained
         The share of the outcome's variance that the covariates took out, or None.
     time
@@ -88,6 +90,7 @@ class Moments(Comparable, Exports):
     mean_se: float = nan
     design_effect: float = nan
     _facts: Mapping[str, Any] | None = None  # The other facts that tables show.
+    coefficient_se: Mapping[str, float] | None = None
 
     @property
     def by(self) -> Mapping[str, Any]:
@@ -160,6 +163,8 @@ class Moments(Comparable, Exports):
         values["notes"] = list(map(asdict, self.notes))
         if self._is_withheld:
             values |= dict.fromkeys(_SAMPLE_COUNTS)
+        if self.coefficient_se:
+            values["coefficient_se"] = self.coefficient_se
         if self._by_labels:
             values["by_labels"] = self._by_labels
         if comparison := self._comparison:
@@ -262,6 +267,7 @@ def moments_of(section: Section) -> Moments:
         levels=tuple(map(_level_of, names, rows, [name in weak for name in names])),
         notes=tuple(section.notes),
         coefficients=Frozen(coefficients.items()) if coefficients else None,
+        coefficient_se=Frozen(errors.items()) if (errors := facts.get("coefficient_se")) else None,
         _covariance=facts.get("_covariance"),
         _by=Frozen(section.by.items()),
         explained=facts["explained"],
@@ -299,7 +305,9 @@ def section_of(result: Moments) -> Section:
     }
     facts |= {name: getattr(result, name) for name in ("weighting", "estimator", "explained")}
     facts |= {
-        name: value for name in ("coefficients", "weights") if (value := getattr(result, name))
+        name: value
+        for name in ("coefficients", "coefficient_se", "weights")
+        if (value := getattr(result, name))
     }
     facts |= {"_order": result.order, "_time": result.time}
     others = dict(result._facts or {})
