@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from .._base.arrays import Floats, Ints, read_only
@@ -57,8 +59,13 @@ class Receipt(NamedTuple):
     tally: Tally
 
 
+def _distinct(model: Model) -> list[str]:
+    """The outcomes, each once. One may be listed again with another `only_with`."""
+    return list(dict.fromkeys(model.outcomes))
+
+
 def _columns(model: Model) -> list[Column]:
-    columns = [Column(name, Role.NUMBER) for name in model.outcomes + model.numeric]
+    columns = [Column(name, Role.NUMBER) for name in (*_distinct(model), *model.numeric)]
     columns += [Column(name, Role.ID) for name in model.by + model.levels + model.categorical]
     columns += [] if model.weights is None else [Column(model.weights, Role.NUMBER)]
     return columns + ([] if model.time is None else [Column(model.time, Role.ID)])
@@ -67,7 +74,12 @@ def _columns(model: Model) -> list[Column]:
 def _rows(model: Model, times: TimeReader | None, arrays: Sequence[pa.Array], done: float) -> Rows:
     """Name the arrays of `_columns`."""
     rest = iter(arrays)
-    values = [floats(next(rest)) for _ in model.outcomes + model.numeric]
+    named = {name: floats(next(rest)) for name in _distinct(model)}
+    outcomes = [
+        read_only(np.where(np.isnan(named[other]), np.nan, named[name])) if other else named[name]
+        for name, other in zip_longest(model.outcomes, model.only_with)
+    ]
+    numeric = [floats(next(rest)) for _ in model.numeric]
     ids = [next(rest) for _ in model.by + model.levels]
     categories = [next(rest) for _ in model.categorical]
     weights = None
@@ -76,8 +88,7 @@ def _rows(model: Model, times: TimeReader | None, arrays: Sequence[pa.Array], do
         ids.append(weight_ids(model.weights, weights))
     if times is not None:
         ids.append(times(next(rest)))
-    outcomes = len(model.outcomes)
-    return Rows(values[:outcomes], values[outcomes:], ids, categories, weights, done)
+    return Rows(outcomes, numeric, ids, categories, weights, done)
 
 
 def _on_kept(function: Callable[[Any], Any], item: tuple[pa.Array | None, Any] | None) -> Any:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 from .._base.threads import Pool, Stage
 from .._data.grouping.batches import KeyedBatch
 from .._data.grouping.cells import Cells
+from .._data.grouping.pairs import cells_for
 from .._data.grouping.samples import labels_needed, shard_of
 from .._data.rows import Receipt, Rows, read_rows
 from .._data.sources.finding import is_path
@@ -59,12 +60,12 @@ def read_part(
     source: Source, model: Model, fit: Fit | None, labelled: int, pool: Pool
 ) -> tuple[Cells, Receipt]:
     """Sum the outcomes, or their residuals, into cells."""
-    cells = Cells(model, labelled)
+    cells = cells_for(model, labelled)
 
     def prepare(rows: Rows) -> KeyedBatch:
         return cells.prepare(rows.ids, rows.outcomes, rows.done)
 
-    receipt = read_residuals(source, model, fit, pool, Stage(prepare), *cells.stages())
+    receipt = read_residuals(source, model.as_read, fit, pool, Stage(prepare), *cells.stages())
     cells.gather(pool)
     return cells, receipt
 

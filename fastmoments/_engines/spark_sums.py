@@ -20,8 +20,8 @@ from .._base.arrays import Floats, Numbers
 from .._base.arrow import from_numpy, null_mask
 from .._base.errors import InputError
 from .._base.threads import Pool, Stage
-from .._data.grouping.cells import Cells
-from .._data.grouping.tables import SUMS, from_tables, id_columns, sum_column
+from .._data.grouping.cells import SUMS, Cells
+from .._data.grouping.tables import from_tables, id_columns, sum_column
 from .._data.rows import Receipt, Rows, read_rows
 from .._data.sources.objects import is_a
 from .._data.sources.source import Source

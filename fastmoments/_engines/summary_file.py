@@ -10,7 +10,8 @@ import pyarrow as pa
 
 from .._base.arrow import values, whole
 from .._base.errors import InputError
-from .._data.grouping.tables import SUMS, id_columns, sum_column
+from .._data.grouping.cells import SUMS
+from .._data.grouping.tables import id_columns, sum_column
 from .._data.sources.categories import Categories
 from .._data.sources.files import unreadable
 from .._options.model import Model

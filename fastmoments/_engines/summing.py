@@ -12,7 +12,8 @@ from .._base.arrays import Floats, Numbers
 from .._base.arrow import floats, from_numpy, null_mask
 from .._base.errors import InputError
 from .._base.threads import Pool
-from .._data.grouping.tables import SUMS, from_tables, id_columns, sum_column, to_table
+from .._data.grouping.cells import SUMS
+from .._data.grouping.tables import from_tables, id_columns, sum_column, to_table
 from .._data.sources.columns import BadValueError, Column, Role, has_columns
 from .._data.sources.source import Source
 from .._data.sources.tags import weight_ids

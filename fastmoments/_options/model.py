@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, get_args
 
 from .._base.errors import InputError
@@ -33,6 +33,13 @@ class ColumnType(NamedTuple):
     times: tuple[Any, ...] = ()  # Of a time that counts by a list,
     steps: tuple[int, ...] = ()  # and the step of each.
     problem: str = ""  # The error to raise if an order or a step is needed.
+
+
+class Pairing(NamedTuple):
+    """How a model whose outcomes are pairs comes by them."""
+
+    outcomes: tuple[str, ...]  # Those that are read, and freed of their covariates.
+    positions: tuple[tuple[int, int], ...]  # Among those, of each pair's two.
 
 
 def check_levels(names: Sequence[str]) -> None:
@@ -95,6 +102,9 @@ class Model:
     time_format: str | None = None
     shows_units: bool = field(default=False, metadata={"option": False})  # Results name them.
     outermost: int = field(default=1, metadata={"option": False})  # See `Analysis`.
+    pairing: Pairing | None = field(default=None, metadata={"option": False})
+    # For each outcome that is read: another one without which its rows count as missing, or None.
+    only_with: tuple[str | None, ...] = field(default=(), metadata={"option": False})
     types: tuple[ColumnType, ...] = field(default=(), compare=False, metadata={"option": False})
 
     @classmethod
@@ -147,6 +157,11 @@ class Model:
     def type_of(self, name: str) -> ColumnType | None:
         """A column's type, if it had to be decided from the whole source."""
         return next((decided for decided in self.types if decided.name == name), None)
+
+    @property
+    def as_read(self) -> Model:
+        """The model of the rows, before any outcomes are paired."""
+        return replace(self, outcomes=self.pairing.outcomes, pairing=None) if self.pairing else self
 
     @property
     def tags(self) -> tuple[str, ...]:

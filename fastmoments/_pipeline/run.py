@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -47,8 +48,8 @@ def _solved(analysis: Analysis, parts: Parts, call: Call, model: Model) -> Resul
         from .first_stage import FirstStage
 
         with logged("Fit the covariates"):
-            stage = FirstStage(parts, model, findings)
-        model = stage.model
+            stage = FirstStage(parts, model.as_read, findings)
+        model = replace(model, categorical=stage.model.categorical)
     with logged("Read and group the rows"):
         shards, receipts = parts.shards(model, stage.fit if stage else None)
     rows = sum(receipt.rows for receipt in receipts)

@@ -216,10 +216,12 @@ class Study:
 
     @cached_property
     def keys(self) -> list[tuple[Label, int]]:
-        """Each sample's by-values, as they were read, and the number of its outcome."""
+        """Each sample's by-values, as they were read, and the number of its (first) outcome."""
         columns = [column.to_pylist() for column in self.samples.groups.labels]
         labels = zip(*columns, strict=True) if columns else [()]
-        return [(label, i) for label in labels for i in range(len(self.model.outcomes))]
+        pairing, numbers = self.model.pairing, range(len(self.model.outcomes))
+        firsts = [first for first, _ in pairing.positions] if pairing else numbers
+        return [(label, i) for label in labels for i in firsts]
 
     @cached_property
     def fits(self) -> list[FitReport]:
@@ -228,11 +230,11 @@ class Study:
             return []
         reports = dict(self.first_stage.reports) if self.first_stage else {}
         for (label, term), count in self.tally.items():
-            for outcome, name in enumerate(self.model.outcomes):
+            for outcome, name in enumerate(self.model.as_read.outcomes):
                 report = reports.get((label, outcome), FitReport())
                 if term is None:
                     report = report._replace(filtered=count)
-                elif term == name or term in self.model.covariates:
+                elif term == name or term in self.model.covariates or self.model.pairing:
                     report = report._replace(undefined={**report.undefined, term: count})
                 reports[label, outcome] = report
         return [reports.get(key, FitReport()) for key in self.keys]

@@ -102,7 +102,45 @@ def test_each_pair_uses_the_rows_that_have_both():
         assert_allclose(pair["correlation_se"], alone["correlation_se"])
 
 
-@pytest.mark.parametrize("unit", [1e-14, 1e-5, 1e5, 1e9, 1e14])
+@pytest.mark.parametrize("in_order", [True, False])
+def test_long_cells_with_gaps_in_many_batches(in_order, small_blocks):
+    """Each cell starts with a gap and an outlier, and the outcomes lie far from zero."""
+    small_blocks()
+    rng, group = np.random.default_rng(0), np.arange(6).repeat(700)
+    y, z = rng.normal(size=(2, 6))[:, group] + rng.normal(size=(2, len(group))) + 1e6
+    y[::700], z[1::700], z[5::9] = np.nan, 1e6 + 100, np.nan
+    order = np.arange(len(y)) if in_order else rng.permutation(len(y))
+    found = table_of({"id": group[order], "y": y[order], "z": z[order]}, ["y", "z"], "id")
+    cells = [np.array([y, z])[:, (group == i) & ~np.isnan(y + z)] for i in range(6)]
+    sizes = np.array([cell.shape[1] for cell in cells])
+    within = np.average([np.cov(cell)[0, 1] for cell in cells], weights=sizes - 1)
+    between = np.cov([cell.mean(axis=1) for cell in cells], rowvar=False)[0, 1]
+    assert_allclose(found["covariance"], [between - within * np.mean(1 / sizes), within], 1e-6)
+    assert found["n_obs"][0].as_py() == sizes.sum()
+
+
+@pytest.mark.parametrize("order", [slice(None), np.argsort(ROWS["math"])])
+def test_an_infinity_is_refused_even_beside_a_gap(order):
+    rows = {name: values.copy() for name, values in ROWS.items()}
+    rows["math"][7], rows["reading"][7] = np.nan, np.inf
+    with pytest.raises(fm.InputError, match="'reading' is infinite"):
+        table_of({name: values[order] for name, values in rows.items()})
+
+
+@pytest.mark.parametrize("with_gaps", [[], ["art"], ["math", "art"]])
+def test_covariates_are_fitted_on_each_pairs_own_rows(with_gaps):
+    rng, count, names = np.random.default_rng(0), len(ROWS["math"]), [*SUBJECTS, "art"]
+    rows = ROWS | {"x": ROWS["math"] + rng.normal(size=count), "art": rng.exponential(size=count)}
+    rows |= {name: np.where(rng.random(count) < 0.2, np.nan, rows[name]) for name in with_gaps}
+    found = table_of(rows, names, covariates="x")
+    for position, pair in enumerate([names[:2], names[::2], names[1:]]):
+        both = ~np.isnan(rows[pair[0]] + rows[pair[1]])
+        own = {name: values[both] for name, values in rows.items()}
+        own |= {y: own[y] - np.polyfit(own["x"], own[y], 1)[0] * own["x"] for y in pair}
+        assert_allclose(found["covariance"][3 * position :][:3], table_of(own, pair)["covariance"])
+
+
+@pytest.mark.parametrize("unit", [1e-60, 1e-5, 1e9, 1e60])
 @pytest.mark.parametrize("weighting", ["group", "precision"])
 def test_unlike_units_keep_their_digits_in_one_read(unit, weighting):
     reader = pa.table(ROWS | {"reading": unit * ROWS["reading"]}).to_reader()
@@ -153,7 +191,7 @@ def test_it_prints_a_matrix_for_each_level_and_pickles():
     [
         ({"y": "math"}, "two or more outcomes"),
         ({"y": ["math", "raeding"]}, "no column 'raeding'"),
-        ({"y": ["math", "1e30 * reading"]}, "Rescale one of them"),
+        ({"y": ["math", "1e200 * reading"]}, "too large for their powers"),
         ({"y": ["math", "log(-1 - abs(reading))"]}, "No covariance can be estimated"),
         ({"estimator": "leave-out", "weighting": "anova"}, "counts all members"),
         ({"variances": [1, 1], "weighting": "precision"}, "there are 3 levels"),

@@ -1,4 +1,4 @@
-"""`correlations`: how the effects on several outcomes go together. `pairs` has the algebra."""
+"""`correlations`: how the effects on several outcomes go together. `formulas` has the algebra."""
 
 from dataclasses import dataclass, field
 
@@ -78,6 +78,6 @@ ANALYSIS = Analysis(
         "time_format": "it takes no time",
         "compare": "it has no standard errors for differences between by-groups",
     },
-    prepare=on_demand(f"{__name__}.pairs", "with_computed_outcomes"),
+    prepare=on_demand(f"{__name__}.pairs", "paired"),
     first_job=on_demand(f"{__name__}.solving", "first_job"),
 )

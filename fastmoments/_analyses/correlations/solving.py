@@ -1,4 +1,4 @@
-"""From a study of the pairs' computed outcomes to a result for each by-group."""
+"""From a study of the pairs to a result for each by-group. A sample is one pair in one of them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -11,104 +11,125 @@ from ..._base.arrays import Floats, Numbers
 from ..._base.errors import InputError
 from ..._base.notes import Note, note
 from ..._base.wording import listed
-from ..._compiled.reduction.jobs import Job
-from ..._data.labels import Tally
+from ..._compiled.reduction.jobs import Job, Settings, Values
+from ..._engines.shards import Summed
 from ..._inference.doubts import ENOUGH_GROUPS, is_weak
+from ..._inference.jackknife import Jackknife
 from ..._options.model import Model
 from ..._pipeline.levels import Levels
 from ..._pipeline.study import Study
 from ..._report.results import Remark, Results, joined, notes_with
-from ..moments import solving
 from ..moments.expectations import assumed_variance
 from ..moments.notes import members_of, not_identified
+from ..moments.solving import estimated_by, job_for
 from . import CorrelationOptions
-from .pairs import OUTCOMES_PER_PAIR, SCALES, covariances, mismatches, spread_of
+from .formulas import OF_Y, OF_Z, RESCALING, Covariances, OfSum
 
 Pair = tuple[str, str]
-_MOST_BITS_LOST = 30
 _ROUNDING = 1e-9  # A correlation so little beyond 1 is 1.
+_FOR_NOTES = "positive_mu2", "s2", "null_se", "has_mu4", "has_pooled", "count_used"
 
 
 def first_job(model: Model, options: CorrelationOptions) -> Job:
-    """The sums for the variances of the computed outcomes."""
-    return solving.first_job(model, options.method)
-
-
-def _named_by_pairs(study: Study, pairs: Sequence[Pair]) -> Study:
-    """Have the notes speak of pairs, and not of the terms that were computed from them."""
-    names = [f"{y} & {z}" for y, z in pairs for _ in range(OUTCOMES_PER_PAIR)]
-    renamed = dict(zip(study.model.outcomes, names, strict=True))
-    counts = study.tally.items()
-    tally = Tally({(by, term and renamed.get(term, term)): n for (by, term), n in counts})
-    return replace(study, model=replace(study.model, outcomes=tuple(names)), tally=tally)
-
-
-def _by_outcome(values: Numbers) -> Numbers:
-    """From (samples, levels) to (computed outcomes, pairs of all by-groups, levels)."""
-    return values.reshape(-1, OUTCOMES_PER_PAIR, values.shape[1]).swapaxes(0, 1)
+    """The sums for the variances of each pair's first outcome."""
+    job = job_for(options.method, len(model.levels), model.weights is not None)
+    names = ("mu2", "count", "largest_weight", *(n for n in _FOR_NOTES if n in job.solved))
+    job = job._replace(formulas=OfSum(job.formulas), names=(*names, "rescaled_mu2"), solved=names)
+    return job.with_settings({OF_Y: 1.0, OF_Z: 0.0})
 
 
 @np.errstate(all="ignore")
-def _with_common_weights(job: Job, pilot: Floats) -> Job:
+def _with_common_weights(job: Job, pilots: Sequence[Floats]) -> Job:
     """Precision weights from the mean of each pair's variance shares."""
-    variances = np.fmax(_by_outcome(pilot)[:2], 0.0)
+    variances = np.fmax(pilots, 0.0)
     shares = np.nan_to_num(variances / variances.sum(axis=2, keepdims=True)).sum(axis=0)
     ratios = np.where(shares[:, -1:] > 0, shares / shares[:, -1:], 1.0)
-    outward = ratios.repeat(OUTCOMES_PER_PAIR, axis=0).T[::-1]
-    return job.with_settings({assumed_variance(m): ratio for m, ratio in enumerate(outward)})
+    return job.with_settings({assumed_variance(m): ratio for m, ratio in enumerate(ratios.T[::-1])})
 
 
-def _add_estimates(levels: Levels, job: Job, pairs: Sequence[Pair]) -> None:
-    """Give each sample its pair's covariances and correlations, with any standard errors."""
-    study, values = levels.study, levels.values
-    of_y, of_z, *of_sums = variances = _by_outcome(values["mu2"])
-    bits_lost = mismatches(of_y, of_z, SCALES).min(axis=1)
-    for lost in np.flatnonzero(bits_lost > _MOST_BITS_LOST).tolist():
-        (y, z), sd_y, sd_z = pairs[lost % len(pairs)], spread_of(of_y), spread_of(of_z)
-        raise InputError(
-            f"The SDs of {y!r} and {z!r}, about {sd_y.item(lost):.0e} and {sd_z.item(lost):.0e}, "
-            "are too unlike for their covariance to keep its digits. Rescale one of them."
-        )
-    covariance = covariances(of_y, of_z, of_sums, SCALES)
-    correlation = covariance / np.sqrt(_by_outcome(values["positive_mu2"])[:2]).prod(axis=0)
+def _variances(study: Study) -> tuple[list[Summed], Levels, Values]:
+    """The sums and the estimates of each pair's first outcome, and of its second."""
+    method, samples = study.options.method, study.samples
+    second: Settings = {OF_Y: 0.0, OF_Z: 1.0}
+    first = samples.take_first()
+    of_y, levels = estimated_by(study, method, first.job, first)
+    (first,) = samples.sums(first.job.with_settings(second))
+    of_z, others = estimated_by(study, method, first.job, first)
+    if not method.needs_pilot:
+        return [of_y, of_z], levels, others.values
+    job = _with_common_weights(of_y.job, [levels.values["mu2"], others.values["mu2"]])
+    summed = samples.sums(job, job.with_settings(second))
+    values = [each.job.values(each.sums, job.solved) for each in summed]
+    return summed, replace(levels, values=values[0]), values[1]
+
+
+def _multiplier(variances: Floats) -> Floats:
+    """The power of two that brings each sample's outcome to a standard deviation of about 1."""
+    return np.ldexp(1.0, -np.frexp(np.sqrt(np.nansum(np.abs(variances), axis=1)))[1])
+
+
+def _rescaled(summed: Summed, factor: Floats | float) -> Summed:
+    """The same sums, solved for their variances times some factor."""
+    job = summed.job.with_settings({RESCALING: factor})
+    return summed._replace(job=job._replace(solved=("rescaled_mu2",)))
+
+
+@np.errstate(all="ignore")
+def _estimates(study: Study) -> tuple[Levels, Values]:
+    """The pairs' estimates with the variances of their first outcomes; and those of the second."""
+    (y_sums, z_sums), levels, of_z = _variances(study)
+    of_y, combine = levels.values, Covariances(len(levels.names))
+    a, b = _multiplier(of_y["mu2"]), _multiplier(of_z["mu2"])
+    (of_sum,) = study.samples.sums(y_sums.job.with_settings({OF_Y: a, OF_Z: b}))
+    summed = [_rescaled(y_sums, a**2), _rescaled(z_sums, b**2), _rescaled(of_sum, 1.0)]
+    full = combine(*(each.solve() for each in summed))
+    units = np.column_stack([a * b, np.ones_like(a), a**2, b**2]).repeat(combine.levels, axis=1)
+    covariance = np.hsplit(full / units, 4)[0]
+    correlation = covariance / np.sqrt(of_y["positive_mu2"]) / np.sqrt(of_z["positive_mu2"])
     correlation = np.where(abs(abs(correlation) - 1) < _ROUNDING, np.sign(correlation), correlation)
-    found = {"covariance": covariance, "correlation": correlation}
+    of_y |= {"covariance": covariance, "correlation": correlation}
     if study.options.se:
-        from .errors import standard_errors
-
-        errors = np.empty((4, *covariance.shape))
-        for pair in range(len(pairs)):
-            rows = slice(pair, None, len(pairs))
-            errors[:, rows] = standard_errors(study, job, pair, variances[:, rows])
-        errors[1, np.isnan(correlation)] = np.nan
-        found |= {"covariance_se": errors[0], "correlation_se": errors[1]}
-        values["mu2_se"] = np.full_like(values["mu2"], np.nan)
-        _by_outcome(values["mu2_se"])[:2] = errors[2:]
-    values |= {name: array.repeat(OUTCOMES_PER_PAIR, axis=0) for name, array in found.items()}
+        errors = np.hsplit(Jackknife(study.samples, summed, full, combine=combine).se / units, 4)
+        of_y["covariance_se"], correlation_se, of_y["mu2_se"], of_z["mu2_se"] = errors
+        of_y["correlation_se"] = np.where(np.isnan(correlation), np.nan, correlation_se)
+    return levels, of_z
 
 
 def _once_for_each_outcome(applies: Numbers, pairs: Sequence[Pair]) -> Numbers:
-    """Of a mask on the variances, (samples, levels), only each outcome's first pair that has it."""
-    levels = applies.shape[1]
-    by_pair = applies.reshape(-1, len(pairs), OUTCOMES_PER_PAIR, levels)
+    """Of a mask of (samples, two outcomes, levels), only each outcome's first pair that has it."""
+    by_pair = applies.reshape(-1, len(pairs), *applies.shape[1:])
     once, said = np.zeros_like(by_pair), dict[str, Numbers]()
-    for number, pair in enumerate(pairs):
-        for role, outcome in enumerate(pair):
-            before = said.setdefault(outcome, np.zeros((len(by_pair), levels), bool))
+    for number in np.flatnonzero(by_pair.any(axis=(0, 2, 3))).tolist():
+        for role, outcome in enumerate(pairs[number]):
+            before = said.setdefault(outcome, np.zeros_like(by_pair[:, 0, 0]))
             once[:, number, role] = by_pair[:, number, role] & ~before
             before |= once[:, number, role]
     return once.reshape(applies.shape)
 
 
-def _on_estimates(levels: Levels, pairs: Sequence[Pair]) -> Iterator[Remark]:
-    values, names, options = levels.values, levels.names, levels.study.options
-    pair_of, role = np.divmod(np.arange(len(values["mu2"]))[:, None], OUTCOMES_PER_PAIR)
-    pair_of, is_first = pair_of.ravel() % len(pairs), role == 0
+def _on_variances(levels: Levels, of_z: Values, pairs: Sequence[Pair]) -> Iterator[Remark]:
+    """Notes on the variances by which no correlation can be divided."""
+    both = levels.values, of_z
+    mu2 = np.stack([values["mu2"] for values in both], axis=1)
+    weak = np.stack([is_weak(values) | np.isnan(values["positive_mu2"]) for values in both], axis=1)
 
-    def on_variance(sample: int, level: int) -> Note:
-        outcome, mu2 = pairs[pair_of[sample]][role.item(sample)], values["mu2"].item(sample, level)
-        code = "negative_variance" if mu2 < 0 else "weak_variance"
-        return note(code, names[level], ["correlations"], outcome=outcome, mu2=mu2)
+    def remark(code: str, applies: Numbers, level: int) -> Remark:
+        def notes(sample: int) -> Iterator[Note]:
+            for role in np.flatnonzero(applies[sample, :, level]).tolist():
+                outcome, value = pairs[sample % len(pairs)][role], mu2.item(sample, role, level)
+                yield note(code, levels.names[level], ["correlations"], outcome=outcome, mu2=value)
+
+        return Remark(applies[:, :, level].any(axis=1), notes, code)
+
+    kinds = {"negative_variance": mu2 < 0, "weak_variance": (mu2 >= 0) & weak}
+    kinds = {code: _once_for_each_outcome(applies, pairs) for code, applies in kinds.items()}
+    for level in range(len(levels.names)):
+        yield from (remark(code, applies, level) for code, applies in kinds.items())
+
+
+def _on_estimates(levels: Levels, of_z: Values, pairs: Sequence[Pair]) -> Iterator[Remark]:
+    values, names, options = levels.values, levels.names, levels.study.options
+    used, pair_of = values["count_used"], np.arange(levels.study.size) % len(pairs)
 
     def impossible(sample: int, level: int) -> Note:
         (y, z), value = pairs[pair_of[sample]], values["correlation"].item(sample, level)
@@ -120,20 +141,14 @@ def _on_estimates(levels: Levels, pairs: Sequence[Pair]) -> Iterator[Remark]:
         facts = {"members": members_of(names[level]), "which": which}
         return note("units_left_out", names[level], ["units"], used=used, count=count, **facts)
 
-    is_zero = (values["mu2"] >= 0) & np.isnan(values["positive_mu2"])
-    used = values["count_used"]
     yield from not_identified(levels, options.method)
+    yield from _on_variances(levels, of_z, pairs)
     yield from levels.by_level(
-        negative_variance=(_once_for_each_outcome(values["mu2"] < 0, pairs), on_variance),
-        weak_variance=(_once_for_each_outcome(is_zero | is_weak(values), pairs), on_variance),
-        impossible_correlation=(is_first & (abs(values["correlation"]) > 1), impossible),
-        units_left_out=(
-            is_first & (pair_of[:, None] == 0) & (used > 0) & (used < values["count"]),
-            left_out,
-        ),
+        impossible_correlation=(abs(values["correlation"]) > 1, impossible),
+        units_left_out=((pair_of[:, None] == 0) & (used > 0) & (used < values["count"]), left_out),
     )
     if options.method.needs_pilot:
-        yield Remark(is_first.ravel(), [note("estimated_weights")])
+        yield Remark(np.ones(len(used), bool), [note("estimated_weights")])
     if options.se:
         yield from _on_errors(levels)
 
@@ -154,38 +169,27 @@ def _on_errors(levels: Levels) -> Iterator[Remark]:
 
 def solve(study: Study) -> Results:
     """A result has a line for each pair and level."""
-    options, outcomes = study.options, len(study.model.outcomes)
-    pairs = list(combinations(options.outcomes, 2))
-    study = _named_by_pairs(study, pairs)
-    summed, levels = solving.estimated(study, options.method)
-    job, values = summed.job, levels.values
-    if options.method.needs_pilot:
-        job = _with_common_weights(job, values["mu2"])
-        values |= job.values(study.samples.sums(job)[0].sums, job.solved)
-    _add_estimates(levels, job, pairs)
+    options, pairs = study.options, list(combinations(study.options.outcomes, 2))
+    levels, of_z = _estimates(study)
+    values, by_groups = levels.values, study.size // len(pairs)
     used = np.where(values["count_used"] > 0, values["count_used"], study.counts)[:, 0]
-    fewest = used.reshape(-1, outcomes).min(axis=1)  # A by-group is shown whole or not at all.
-    study = study.resting_on(fewest.repeat(outcomes))
+    fewest = used.reshape(by_groups, -1).min(axis=1)  # A by-group is shown whole or not at all.
+    study = study.resting_on(fewest.repeat(len(pairs)))
 
-    firsts = np.arange(0, study.size, outcomes)  # Each has all of its by-group's lines.
-    lines = [(*pair, level) for pair in pairs for level in levels.names]
-    sizes = np.where(np.arange(study.size) % outcomes, 0, len(lines))
-    keys = zip(("y_1", "y_2", "level"), zip(*lines * len(firsts), strict=True), strict=True)
+    lines = [(*pair, level) for pair in pairs for level in levels.names] * by_groups
+    keys = zip(("y_1", "y_2", "level"), zip(*lines, strict=True), strict=True)
     values["n_obs"] = study.counts[:, -1:].repeat(len(levels.names), axis=1)
+    is_first = np.arange(study.size) % len(pairs) == 0  # Each has all of its by-group's lines.
     results = study.results(
-        sizes,
+        is_first * len(pairs) * len(levels.names),
         {name: pa.array(column, pa.string()) for name, column in keys},
-        {
-            n: values[n][::OUTCOMES_PER_PAIR].ravel()
-            for n in study.analysis.form.declared
-            if n in values
-        },
+        {name: values[name].ravel() for name in study.analysis.form.declared if name in values},
         {"estimator": options.estimator, "weighting": options.weighting},
-        _on_estimates(levels, pairs),
+        _on_estimates(levels, of_z, pairs),
     )
-    results = joined(results, outcomes, listed(options.outcomes))
+    results = joined(results, len(pairs), listed(options.outcomes))
     if np.isnan(values["covariance"]).all() and not study.hidden.any():
-        largest = int(study.counts[:, -1].argmax()) // outcomes
+        largest = int(study.counts[:, -1].argmax()) // len(pairs)
         reasons = [n.message for n, i in notes_with(results, ["not_identified"]) if i == largest]
         raise InputError(" ".join(["No covariance can be estimated.", *reasons[-1:]]))
     return results

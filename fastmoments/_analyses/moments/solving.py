@@ -67,9 +67,8 @@ def _solved(samples: Samples, summed: Summed, names: tuple[str, ...]) -> tuple[S
     return summed, values
 
 
-def _after_pilot(study: Study, job: Job) -> Summed:
+def _after_pilot(study: Study, job: Job, summed: Summed) -> Summed:
     """Estimate the variances, and again under weights from those, and sum `job` under the last."""
-    summed = study.samples.take_first()
     variances = np.ones((study.samples.size, job.top + 1))
     for rounds_left in reversed(range(_PILOT_ROUNDS)):
         summed, values = _solved(study.samples, summed, _PILOT_OUTPUTS)
@@ -94,12 +93,16 @@ def _check_range(study: Study, squares: Floats, power: int) -> None:
 
 def estimated(study: Study, method: Method) -> tuple[Summed, Levels]:
     """The sums, and the estimates of every level of every sample."""
-    model = study.model
-    job = job_for(method, len(model.levels), model.weights is not None)
-    summed = _after_pilot(study, job) if method.needs_pilot else study.samples.take_first()
+    job = job_for(method, len(study.model.levels), study.model.weights is not None)
+    return estimated_by(study, method, job, study.samples.take_first())
+
+
+def estimated_by(study: Study, method: Method, job: Job, first: Summed) -> tuple[Summed, Levels]:
+    """`estimated` under some job. `first` has its sums, or with a pilot at least the pilot's."""
+    summed = _after_pilot(study, job, first) if method.needs_pilot else first
     summed, values = _solved(study.samples, summed, job.solved)
     _check_range(study, values["s2"], 2 * method.order if method.se else method.order)
-    return summed, Levels(study, (*model.levels, RESIDUAL), values)
+    return summed, Levels(study, (*study.model.levels, RESIDUAL), values)
 
 
 def _withholding(levels: Levels) -> Levels:

@@ -22,6 +22,8 @@ LOOP_TYPE = ir.FunctionType(
 )
 _DOMINANT = 0.9  # A member with more of a row's guide weight must be summed alone.
 _OFF_CENTRE = 0.95  # The most of a row's sum of squares that may be due to its origin.
+# Each new origin gains 15 digits. A second one is enough, unless formulas rescale the outcome.
+_MOST_ORIGINS = 24
 
 
 @intrinsic
@@ -65,9 +67,9 @@ def _add_cells(
         in_place = sums[at, MEMBERS] == 0.0 and not has_lead
         row = sums[at if in_place else spare]
 
-        # Among so few, the first mean is nearly always a good origin. If not, sum once more.
+        # Among so few, the first mean is nearly always a good origin. If not, sum again.
         origin = cells[start, CENTRE] + cells[start, SUM1] / cells[start, COUNT]
-        for _ in range(2):
+        for _ in range(_MOST_ORIGINS):
             call_loop(loop, cells[start:], stop - start, weights[start:], settings, origin, row)
             weight, pull, squares = row[GUIDE], row[GUIDE_X], row[GUIDE_XX]
             if not pull * pull > _OFF_CENTRE * weight * squares or origin + pull / weight == origin:

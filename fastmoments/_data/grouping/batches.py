@@ -142,10 +142,10 @@ def _without_runs(rows: KeyedBatch) -> KeyedBatch:
     return KeyedBatch(index.columns(), sums, scattered=index.count > len(codes) // _ROWS_PER_CELL)
 
 
-def prepared_batch(
+def in_runs_or_rows(
     paths: Paths, ids: Sequence[pa.Array], rows: list[Floats], done: float
 ) -> KeyedBatch:
-    """Give keys to some rows, and sum them if that pays. `rows` has a vector for each outcome."""
+    """Give a key to each run of rows if they come in runs, and otherwise to each row."""
     length = len(ids[0])
     if length < LARGE:
         keys = paths.keys(ids)
@@ -155,4 +155,12 @@ def prepared_batch(
     starts_in_runs = runs(first, first[0].shape[1] * 9 // 10) is not None
     if starts_in_runs and (found := paths.runs(ids, length // _ROWS_PER_RUN)):
         return KeyedBatch(found[1], rows, found[0], done)
-    return _without_runs(KeyedBatch(paths.keys(ids), rows, None, done))
+    return KeyedBatch(paths.keys(ids), rows, None, done)
+
+
+def prepared_batch(
+    paths: Paths, ids: Sequence[pa.Array], rows: list[Floats], done: float
+) -> KeyedBatch:
+    """Give keys to some rows, and sum them if that pays. `rows` has a vector for each outcome."""
+    batch = in_runs_or_rows(paths, ids, rows, done)
+    return _without_runs(batch) if batch.bounds is None and len(ids[0]) >= LARGE else batch

@@ -8,12 +8,24 @@ import pyarrow as pa
 from ..._base.arrays import Floats, read_only
 from ..._base.arrow import null_mask
 from ..._base.threads import Pool, Stage
+from ..._compiled.kernels import cell_sums as cell
 from ..._compiled.kernels.lanes import WIDTH
 from ..._options.model import Model
 from ..sources.columns import refuse_infinity
 from .batches import KeyedBatch, Ticket, prepared_batch
 from .index import KeyIndex, Paths
 from .stores import OrderedStore, Store
+
+# The fields of a cell that a table holds, with the names and types of their columns.
+SUMS = {
+    "count": (cell.COUNT, np.int64),
+    "centre": (cell.CENTRE, np.float64),
+    "sum1": (cell.SUM1, np.float64),
+    "sum2": (cell.SUM2, np.float64),
+    "sum3": (cell.SUM3, np.float64),
+    "sum4": (cell.SUM4, np.float64),
+    "dropped": (cell.DROPPED, np.int64),
+}
 
 
 class Cells:
@@ -24,11 +36,13 @@ class Cells:
     first `labelled` id columns. Rows go through `prepare` and `stages`; then call `gather`.
     """
 
+    store_class, fields = OrderedStore, SUMS
+
     def __init__(self, model: Model, labelled: int) -> None:
         self.paths = Paths(len(model.ids), labelled)
         self.outcomes, self.by = model.outcomes, len(model.by)
         self._levels = slice(self.by, self.by + len(model.levels))
-        store = OrderedStore.empty(len(model.ids), len(self.outcomes))
+        store = self.store_class.empty(len(model.ids), len(self.outcomes))
         self.paths.index = store.index
         self._store: Store = store
         self._latest: Ticket | None = None
@@ -98,5 +112,9 @@ class Cells:
         finally:
             batch.ticket.release()
         if not is_finite:
-            for name, y in zip(self.outcomes, batch.values, strict=True):
-                refuse_infinity(name, y)
+            self.refuse_infinity(batch)
+
+    def refuse_infinity(self, batch: KeyedBatch) -> None:
+        """Raise the error that names a batch's infinite value."""
+        for name, y in zip(self.outcomes, batch.values, strict=True):
+            refuse_infinity(name, y)

@@ -31,7 +31,7 @@ from ..._compiled.kernels.partitions import (
 from .batches import KeyedBatch, occupied, span_of, width
 from .index import KeyIndex, side_by_side
 from .keys import runs, signed
-from .stores import OrderedStore, Store, add_to, summed_runs
+from .stores import OrderedStore, Store
 
 # Sub-batches queue at a partition, so that its cells are fetched once for several of them.
 _QUEUED_BATCHES, _QUEUED_BYTES = 8, 200 << 20  # At most.
@@ -121,7 +121,7 @@ class _PartitionedStore(ABC):
 
     def add(self, batch: KeyedBatch) -> bool:
         """See `Store`."""
-        values, status = summed_runs(batch.values, batch.bounds)
+        values, status = OrderedStore.summed_runs(batch.values, batch.bounds)
         if status == REFUSED or (sub_batches := self._split(batch.keys, values)) is None:
             return False
         batch.ticket.wait()
@@ -215,7 +215,8 @@ class DirectStore(_PartitionedStore):
 
     def _add_sub_batch(self, rows: _SubBatch) -> None:
         for values, cells in zip(rows.values, self._sums, strict=True):
-            if add_to(cells, values, signed([rows.keys]), self._room.start) == SOME_DROPPED:
+            status = OrderedStore.add_to(cells, values, signed([rows.keys]), self._room.start)
+            if status == SOME_DROPPED:
                 self._any_dropped = True
 
     def gathered(self, pool: Pool) -> OrderedStore:

@@ -42,25 +42,6 @@ class Store(Protocol):
         """All cells, one after another."""
 
 
-def _sum_runs(y: Floats, bounds: Ints, cells: Floats) -> int:
-    return sum_cells(y, read_only(bounds), np.empty(LINKS, np.int64), cells)
-
-
-def add_to(cells: Floats, values: Floats, codes: Ints, first: int = 0) -> int:
-    """Add rows or cells to `cells[codes - first]`. Return a status of `cell_sums`."""
-    if values.ndim == 1:
-        return add_rows(read_only(values), read_only(codes), first, cells)
-    return SOME_DROPPED if add_cells(values, codes - first, cells) else OK
-
-
-def summed_runs(values: list[Floats], bounds: Ints | None) -> tuple[list[Floats], int]:
-    """A row or a cell for each key of a batch, and the status of summing any runs."""
-    if bounds is None:
-        return values, OK
-    sums = [aligned((len(bounds) - 1, FIELDS), np.empty) for _ in values]
-    return sums, max(_sum_runs(y, bounds, cells) for y, cells in zip(values, sums, strict=True))
-
-
 class OrderedStore:
     """Cells in the order of their keys' numbers. Each outcome's have `WIDTH` empty ones after."""
 
@@ -72,6 +53,27 @@ class OrderedStore:
         """A store without cells."""
         return cls(KeyIndex(columns), [aligned((WIDTH, FIELDS)) for _ in range(outcomes)])
 
+    @staticmethod
+    def sum_runs(y: Floats, bounds: Ints, cells: Floats) -> int:
+        """Overwrite the first cells with those of some runs. Return a status of `cell_sums`."""
+        return sum_cells(y, read_only(bounds), np.empty(LINKS, np.int64), cells)
+
+    @staticmethod
+    def add_to(cells: Floats, values: Floats, codes: Ints, first: int = 0) -> int:
+        """Add rows or cells to `cells[codes - first]`. Return a status of `cell_sums`."""
+        if values.ndim == 1:
+            return add_rows(read_only(values), read_only(codes), first, cells)
+        return SOME_DROPPED if add_cells(values, codes - first, cells) else OK
+
+    @classmethod
+    def summed_runs(cls, values: list[Floats], bounds: Ints | None) -> tuple[list[Floats], int]:
+        """A row or a cell for each key of a batch, and the status of summing any runs."""
+        if bounds is None:
+            return values, OK
+        sums = [aligned((len(bounds) - 1, FIELDS), np.empty) for _ in values]
+        pairs = zip(values, sums, strict=True)
+        return sums, max(cls.sum_runs(y, bounds, cells) for y, cells in pairs)
+
     def admit(self, batch: KeyedBatch) -> bool:
         """Number the keys, unless they are scattered."""
         if batch.scattered:
@@ -79,6 +81,8 @@ class OrderedStore:
         known = self.index.count
         batch.codes = self.index.number(batch.keys)
         batch.count = self.index.count
+        if batch.done == 1:  # No room is needed for later batches.
+            self.index.expected = batch.count
         # In sorted data only the first run may go on from the batch before.
         new_keys = len(batch.codes) - 1 if batch.codes[0] < known else len(batch.codes)
         if batch.bounds is not None and batch.count - known == new_keys:
@@ -99,15 +103,15 @@ class OrderedStore:
             # `in_place` depends on timing, so it must not change which runs are summed together.
             for y, cells in zip(batch.values, self.sums, strict=True):
                 into = cells[first:] if batch.in_place else aligned((batch.new, FIELDS), np.empty)
-                status = max(status, _sum_runs(y, bounds[old:], into))
+                status = max(status, self.sum_runs(y, bounds[old:], into))
                 fresh.append(into)
             bounds = bounds[: old + 1]
-        values, summed = summed_runs(batch.values, bounds) if old else ([], OK)
+        values, summed = self.summed_runs(batch.values, bounds) if old else ([], OK)
         batch.ticket.wait()
         self._reserve(batch.count)
         for outcome, cells in enumerate(self.sums):
             if old:
-                status = max(status, add_to(cells, values[outcome], batch.codes[:old]))
+                status = max(status, self.add_to(cells, values[outcome], batch.codes[:old]))
             if batch.new and not batch.in_place:
                 cells[first : batch.count] = fresh[outcome]
         self.any_dropped |= SOME_DROPPED in (status, summed)
@@ -117,7 +121,7 @@ class OrderedStore:
         """Add some finite rows or cells, while no other thread is in this store."""
         self._reserve(self.index.count)
         for cells, added in zip(self.sums, values, strict=True):
-            self.any_dropped |= add_to(cells, added, codes) == SOME_DROPPED
+            self.any_dropped |= self.add_to(cells, added, codes) == SOME_DROPPED
 
     def _reserve(self, count: int) -> None:
         for outcome, cells in enumerate(self.sums):

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 
-import numpy as np
 import pyarrow as pa
 
 from ..._base.arrays import aligned
@@ -14,16 +13,7 @@ from ..sources.columns import BATCH_ROWS, Column, Request, Role
 from ..sources.types import IdType, standardize
 from .batches import KeyedBatch
 from .cells import Cells
-
-SUMS = {
-    "count": (cell.COUNT, np.int64),
-    "centre": (cell.CENTRE, np.float64),
-    "sum1": (cell.SUM1, np.float64),
-    "sum2": (cell.SUM2, np.float64),
-    "sum3": (cell.SUM3, np.float64),
-    "sum4": (cell.SUM4, np.float64),
-    "dropped": (cell.DROPPED, np.int64),
-}
+from .pairs import cells_for
 
 
 def id_columns(count: int) -> list[str]:
@@ -32,7 +22,7 @@ def id_columns(count: int) -> list[str]:
 
 
 def sum_column(name: str, outcome: int) -> str:
-    """The column that holds one of `SUMS` for an outcome, which counts from 0."""
+    """The column that holds one of a cell's fields for an outcome, which counts from 0."""
     return f"{name}_{outcome + 1}" if outcome else name
 
 
@@ -42,14 +32,14 @@ def to_table(cells: Cells) -> pa.Table:
     columns = dict(zip(id_columns(len(labels)), labels, strict=True))
     for outcome in range(len(cells.outcomes)):
         sums = cells.sums(outcome)[: cells.paths.count]
-        for name, (field, dtype) in SUMS.items():
+        for name, (field, dtype) in cells.fields.items():
             columns[sum_column(name, outcome)] = from_numpy(sums[:, field].astype(dtype))
     return pa.table(columns)
 
 
 def from_tables(tables: Iterable[pa.Table], model: Model, labelled: int, pool: Pool) -> Cells:
     """Add up tables of cells. Ids match by value, or are refused."""
-    cells = Cells(model, labelled)
+    cells = cells_for(model, labelled)
     kinds = [IdType(name) for name in model.ids]
 
     def as_batch(table: pa.Table) -> KeyedBatch:
@@ -59,7 +49,7 @@ def from_tables(tables: Iterable[pa.Table], model: Model, labelled: int, pool: P
         ]
         sums = [aligned((len(table), cell.FIELDS)) for _ in model.outcomes]
         for outcome, matrix in enumerate(sums):
-            for name, (field, dtype) in SUMS.items():
+            for name, (field, dtype) in cells.fields.items():
                 matrix[:, field] = values(whole(table[sum_column(name, outcome)]), dtype)
         return KeyedBatch(cells.paths.keys(ids), sums)
 
