@@ -33,6 +33,7 @@ __all__ = [
     "estimate_table",
     "format_table",
     "lags",
+    "paper",
     "plot_table",
     "shocks",
     "simulate",
@@ -40,7 +41,7 @@ __all__ = [
 ]
 
 if _TYPE_CHECKING:
-    from . import datasets
+    from . import datasets, paper
     from ._api.correlations import correlations
     from ._api.crossed import crossed
     from ._api.effects import effects
@@ -64,6 +65,7 @@ else:
         "_report.results": ("Result", "Results"),
         "_simulation": ("Simulation", "simulate"),
         "datasets": ("datasets",),
+        "paper": ("paper",),
     }
 
     def __getattr__(name: str) -> object:
@@ -71,7 +73,7 @@ else:
             raise AttributeError(f"module 'fastmoments' has no attribute {name!r}")
         home = next((home for home, names in _HOMES.items() if name in names), f"_api.{name}")
         module = _import_module(f".{home}", __name__)
-        globals()[name] = module if name == "datasets" else getattr(module, name)
+        globals()[name] = module if name == home else getattr(module, name)
         return globals()[name]
 
     def __dir__() -> list[str]:

@@ -61,6 +61,8 @@ SIGNATURES = {
     ),
     "datasets.load": "name",
     "datasets.path": "name",
+    "paper.two_level": "y, offsets, averaging='group', as_printed=False",
+    "paper.three_level": "y, offsets, averaging='group'",
     "Summary.merge": "self, *others, threads=None, skip_repeated=False",
     "Summary.estimate": f"self, *, {METHOD}",
     "Summary.estimate_table": f"self, *, min_count=None, compare=None, {METHOD}",
