@@ -1,4 +1,4 @@
-"""Generate the loops that take cells or groups four at a time: to sum a row, or to map them.
+"""Generate the loops that take cells or groups a vector at a time: to sum a row, or to map them.
 
 They run once for every cell, where the interpreter would cost ten times as much. They are
 short, so LLVM (which comes with Numba) compiles them in tens of milliseconds. Kernels call
@@ -21,7 +21,7 @@ from llvmlite import binding, ir
 
 from ..kernels import caching, lanes
 from ..kernels.cell_sums import COUNT
-from ..kernels.lanes import VECTOR, WIDTH
+from ..kernels.lanes import WIDE, WIDTH
 from ..kernels.parents import LOOP_TYPE
 from .members import SumColumn
 from .tracing import ONE, Instruction, Number, Trace
@@ -31,6 +31,7 @@ ROW_ORIGIN, CELLS_LEFT, SAMPLING_WEIGHT = "row origin", "cells left", "sampling 
 
 _Arguments = ParamSpec("_Arguments")
 _DOUBLE, _INDEX, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+_VECTOR = ir.VectorType(_DOUBLE, WIDE)
 _failures: list[str] = []  # Only the first gets a warning.
 _FUSABLE = ("contract",)  # A product and a sum may round once. Nothing is reordered.
 
@@ -56,12 +57,12 @@ class _Writer:
         )
         self.builder = builder = ir.IRBuilder(self.body)
         self.pick = partial(lanes.emit_pick, builder)
-        self.repeated = partial(lanes.emit_repeat, builder)
+        self.repeated = partial(lanes.emit_repeat, builder, count=WIDE)
         self.if_less = partial(lanes.emit_if_less, builder)
         self.names: list[Hashable] = []  # Of the settings that are read.
 
         self.at = self.carried(_INDEX(0))
-        self.next_at = builder.add(self.at, _INDEX(WIDTH))
+        self.next_at = builder.add(self.at, _INDEX(WIDE))
         self.at.add_incoming(self.next_at, self.body)
         self.more = builder.icmp_signed("<", self.next_at, self.count)
 
@@ -74,7 +75,7 @@ class _Writer:
         return phi
 
     def constant(self, number: float) -> Any:
-        return VECTOR([float(number)] * WIDTH)
+        return _VECTOR([float(number)] * WIDE)
 
     def place(self, start: Any, offset: int, count: int) -> Any:
         address = self.builder.gep(start, [_INDEX(offset)])
@@ -83,20 +84,28 @@ class _Writer:
     def load(self, start: Any, offset: int, count: int) -> Any:
         return self.builder.load(self.place(start, offset, count), align=8)
 
+    def fours(self, at: Any) -> list[Any]:
+        """Where each four lanes start. Arrays are padded to fours, so unused ones repeat `at`."""
+        starts = [self.builder.add(at, _INDEX(lane)) for lane in range(WIDTH, WIDE, WIDTH)]
+        is_used = partial(self.builder.icmp_signed, ">", self.count)
+        return [at, *(self.builder.select(is_used(start), start, at) for start in starts)]
+
     def field(self, at: Any, field: int) -> Any:
-        """One field of the rows from `at` on. Loading in twos spares the slowest shuffles."""
-        rows = self.builder.gep(self.rows, [self.builder.mul(at, _INDEX(self.width))])
-        a, b, c, d = (self.load(rows, i * self.width + field // 2 * 2, 2) for i in range(WIDTH))
-        even, odd = self.pick(a, c, [0, 1, 2, 3]), self.pick(b, d, [0, 1, 2, 3])
-        return self.pick(even, odd, [lane + field % 2 for lane in (0, 4, 2, 6)])
+        """One field of the rows from `at` on."""
+        pairs = []
+        for start in self.fours(at):
+            rows = self.builder.gep(self.rows, [self.builder.mul(start, _INDEX(self.width))])
+            pairs += [self.load(rows, i * self.width + field // 2 * 2, 2) for i in range(WIDTH)]
+        return lanes.emit_two_columns(self.builder, pairs)[field % 2]
 
     def setting(self, name: Hashable) -> Any:
         builder = self.builder
         if name == SAMPLING_WEIGHT:
-            return self.load(builder.gep(self.weights, [self.at]), 0, WIDTH)
+            starts = (builder.gep(self.weights, [at]) for at in self.fours(self.at))
+            return lanes.emit_joined(builder, [self.load(start, 0, WIDTH) for start in starts])
         if name == CELLS_LEFT:
             left = self.repeated(builder.sitofp(builder.sub(self.count, self.at), _DOUBLE))
-            return builder.fsub(left, VECTOR([float(lane) for lane in range(WIDTH)]))
+            return builder.fsub(left, _VECTOR([float(lane) for lane in range(WIDE)]))
         if name == ROW_ORIGIN:
             return self.repeated(self.origin)
         self.names.append(name)
@@ -129,8 +138,8 @@ class _Writer:
         return write[step.operation]()
 
     def largest(self, a: Any) -> Any:
-        for swap in [2, 3, 0, 1], [1, 0, 3, 2]:
-            a = self.larger(a, self.pick(a, a, swap))
+        for bit in range(WIDE.bit_length() - 1):
+            a = self.larger(a, self.pick(a, a, [lane ^ 1 << bit for lane in range(WIDE)]))
         return lanes.emit_first_lane(self.builder, a)
 
     def values(self, trace: Trace, outputs: Sequence[Number], known: dict[int, Any]) -> list[Any]:
@@ -159,20 +168,12 @@ class _Writer:
         return Loop(engine, engine.get_function_address("loop"), tuple(self.names))
 
 
-def _cpu() -> tuple[str, str]:
-    """The name and the features of the CPU that Numba compiles for."""
-    name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES
-    if features is None:
-        with suppress(RuntimeError):  # LLVM cannot ask every kind of CPU.
-            features = binding.get_host_cpu_features().flatten()
-    return binding.get_host_cpu_name() if name is None else name, features or ""
-
-
 def _compiled(code: str) -> Any:
     """An LLVM engine that holds the machine code, which is kept in the kernels' cache."""
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    triple, cpu = binding.get_process_triple(), _cpu()
+    triple = binding.get_process_triple()
+    cpu = numba.config.CPU_NAME or binding.get_host_cpu_name(), lanes.CPU_FEATURES
     machine = binding.Target.from_triple(triple).create_target_machine(*cpu, jit=True)
     engine = binding.create_mcjit_compiler(binding.parse_assembly(code), machine)
 
@@ -243,10 +244,11 @@ def summing_loop(
 def mapping_loop(trace: Trace, outputs: Sequence[Number], width: int, stride: int) -> Loop:
     """A loop that writes output `j` of row `i` to `out[j * stride + i]`.
 
-    The trace reads the columns of rows of some `width`, by their numbers.
+    The trace reads the columns of rows of some `width`, by their numbers. Whole vectors are
+    written, so `stride` must be a multiple of 8.
     """
     write = _Writer(width)
     first = write.builder.gep(write.out, [write.at])
     for j, value in enumerate(write.values(trace, outputs, {})):
-        write.builder.store(value, write.place(first, j * stride, WIDTH), align=8)
+        write.builder.store(value, write.place(first, j * stride, WIDE), align=8)
     return write.compiled()

@@ -18,7 +18,9 @@ import numpy as np
 from ..._base.arrays import Floats, Ints, Numbers
 from .compiling import helper, kernel
 from .lanes import (
-    WIDTH,
+    LINE,
+    SPAN,
+    WIDE,
     all_less,
     assume,
     count_missing,
@@ -26,16 +28,22 @@ from .lanes import (
     if_less,
     if_missing,
     lane_numbers,
-    lanes_of,
+    lengths_between,
     load,
     load_columns,
+    load_wide,
+    lowest_bit,
+    opaque,
+    places_of,
     prefetch,
     prefetch_far,
     rarely,
     repeat,
+    span_of_bytes,
     store,
     store_columns,
     totals,
+    wide_lane_numbers,
 )
 
 SUM1, SUM2, SUM3, SUM4, COUNT, CENTRE, DROPPED = range(7)
@@ -43,13 +51,13 @@ FIELDS = 8  # One spare, so that a cell is one cache line.
 OK, SOME_DROPPED, REFUSED = range(3)  # The last for a bad offset or code, or an infinity.
 
 TILE = 128  # Cells that pass from one loop to the next inside the cache.
-_SHORT = 16  # Cells of up to this many vectors are sorted by length.
-LINKS = TILE + _SHORT  # The length of the scratch array for that.
-_END = TILE
+_SHORT = 64 // WIDE  # Cells of up to this many vectors are sorted by length.
+LINKS = 0
+_ONE, _ALL = np.uint64(1), ~np.uint64(0)
 _STRETCH = 1024
 _PEEK = 32  # The first rows of a tile after its tiny cells, which show whether to expect gaps.
 _CACHED = 4096  # So few cells stay in the cache.
-_AHEAD = 256  # Rows between the one being read and the one being prefetched.
+_AHEAD = 768  # Rows between the one being read and the one being prefetched.
 
 
 @helper
@@ -72,17 +80,14 @@ def _powers(x: Any, y: Any) -> tuple[Any, Any, Any, Any]:
 
 
 @helper
-def _sum_tiny_cells(y: Numbers, offsets: Ints, i: Any, room: int, cells: Floats) -> bool:
-    """Sum four cells of 1 to 8 finite values, one to a lane. Return False for anything else."""
-    a, b, c, d, e = offsets[i], offsets[i + 1], offsets[i + 2], offsets[i + 3], offsets[i + 4]
-    if np.uint64((b - a - 1) | (c - b - 1) | (d - c - 1) | (e - d - 1)) >= 8 or not 0 <= a < room:
-        return False
-    prefetch(y, a + _AHEAD)
-    prefetch(y, a + _AHEAD + 8)
-    prefetch(y, a + _AHEAD + 16)
-    n = lanes_of(b - a, c - b, d - c, e - d)
-    centre, y1, y2, y3 = load_columns(y, (a, b, c, d))
-    y4, y5, y6, y7 = load_columns(y, (a + 4, b + 4, c + 4, d + 4))
+def _sum_tiny_cells(y: Numbers, offsets: Ints, cells: Floats) -> bool:
+    """Sum `WIDE` cells of 1 to 8 rows, one to a lane. Return False if a sum is not finite."""
+    for line in range(WIDE * 3 // 4):
+        prefetch(y, offsets[0] + _AHEAD + line * LINE)
+    n = lengths_between(offsets)
+    centre, y1, y2, y3 = load_columns(y, offsets)
+    y4, y5, y6, y7 = load_columns(y[4:], offsets)
+    zero = wide_lane_numbers() * 0.0
     s1 = if_less(1.0, n, y1 - centre, centre - centre)
     s2 = s1 * s1
     s3, s4 = s2 * s1, s2 * s2
@@ -91,50 +96,53 @@ def _sum_tiny_cells(y: Numbers, offsets: Ints, i: Any, room: int, cells: Floats)
     r1, r2, r3, r4 = _powers(if_less(6.0, n, y6 - centre, 0.0), if_less(7.0, n, y7 - centre, 0.0))
     s4 = (s4 + p4) + (q4 + r4)
     sums = ((s1 + p1) + (q1 + r1), (s2 + p2) + (q2 + r2), (s3 + p3) + (q3 + r3), s4)
-    store_columns(cells, (i, SUM1), sums)
-    store_columns(cells, (i, COUNT), (n, centre, repeat(0.0), repeat(0.0)))
+    store_columns(cells, (0, SUM1), sums)
+    store_columns(cells, (0, COUNT), (n, centre, zero, zero))
     return all_less(s4, inf)
 
 
 @helper
-def _sum_short_cells(y: Numbers, offsets: Ints, links: Ints, gaps: Any, cells: Floats) -> bool:
-    """Sum the cells that `links` lists. Return False if any sum is not finite.
+def _sum_short_cells(
+    y: Numbers, offsets: Ints, lengths: Numbers, wanted: Any, gaps: Any, cells: Floats
+) -> bool:
+    """Sum the short cells that have a bit in `wanted`. Return False if any sum is not finite.
 
     In their own order, each cell's loop would end in a mispredicted branch, which
-    costs more than its arithmetic. So all cells of one length go together, while
-    the rows after them are fetched in order.
+    costs more than its arithmetic. So all cells with the same number of vectors go
+    together, while the rows after them are fetched in order.
     """
     ahead, check = offsets[len(offsets) - 1], repeat(0.0)
     for vectors in range(_SHORT):
-        at, whole = np.uint64(links[TILE + vectors]), vectors * WIDTH
-        last_rows = lane_numbers() + whole
-        while at != _END:
-            start, stop = offsets[at], offsets[at + np.uint64(1)]
+        left, whole = places_of(lengths, vectors) & wanted, vectors * WIDE
+        last_rows = wide_lane_numbers() + whole
+        while left:
+            at, left = lowest_bit(left), left & (left - _ONE)
+            start, stop = offsets[at], offsets[at + _ONE]
             first, missing = start, 0
             if gaps:
-                first += first_present(load(y, start))
+                first += first_present(load_wide(y, start))
                 while y[np.uint64(first)] != y[np.uint64(first)] and first < stop:
                     first += 1
             n, centre = np.float64(stop - start), y[np.uint64(first)]
-            values = load(y, start + whole)
+            values = load_wide(y, start + whole)
             s1 = if_less(last_rows, n, values - centre, 0.0)
             if gaps:
                 missing = count_missing(if_less(last_rows, n, values, 0.0))
                 s1 = if_missing(values, 0.0, s1)
             s2 = s1 * s1
             s3, s4 = s2 * s1, s2 * s2
-            prefetch_far(y, ahead)
+            prefetch(y, ahead)
             row = 0
             while row < whole:
-                values = load(y, start + row)
+                values = load_wide(y, start + row)
                 x = values - centre
                 if gaps:
                     x, missing = if_missing(values, 0.0, x), missing + count_missing(values)
                 square = x * x
                 s1, s2, s3, s4 = s1 + x, s2 + square, s3 + square * x, s4 + square * square
-                row += WIDTH
-                prefetch_far(y, ahead + row)
-            ahead += whole + WIDTH
+                row = opaque(row + WIDE)
+                prefetch(y, ahead + row)
+            ahead += whole + WIDE
             sums = totals(s1, s2, s3, s4)
             check += sums
             store(cells, (at, SUM1), sums)
@@ -143,7 +151,6 @@ def _sum_short_cells(y: Numbers, offsets: Ints, links: Ints, gaps: Any, cells: F
                 cells[at, COUNT], cells[at, DROPPED] = n - missing, missing
                 if first >= stop:
                     cells[at, CENTRE] = 0.0
-            at = np.uint64(links[at])
     return all_less(check, inf)
 
 
@@ -157,20 +164,21 @@ def _sum_cell(y: Numbers, start: int, stop: int, gaps: Any, cells: Floats, at: A
     n = s1 = s2 = s3 = s4 = 0.0
     while start < stop:
         end = start + _STRETCH if stop - start > _STRETCH else stop
-        if end + 2 * WIDTH <= len(y):
-            v1 = v2 = v3 = v4 = repeat(0.0)
+        if end + 2 * WIDE <= len(y):
+            v1 = v2 = v3 = v4 = wide_lane_numbers() * 0.0
             row, present = start, end - start
-            while row + 2 * WIDTH <= end:
-                prefetch(y, row + _AHEAD)
-                a, b = load(y, row), load(y, row + WIDTH)
+            while row + 2 * WIDE <= end:
+                for line in range(0, 2 * WIDE, LINE):
+                    prefetch(y, row + line + _AHEAD)
+                a, b = load_wide(y, row), load_wide(y, row + WIDE)
                 if gaps:
                     present -= count_missing(a) + count_missing(b)
                     a, b = if_missing(a, centre, a), if_missing(b, centre, b)
                 p1, p2, p3, p4 = _powers(a - centre, b - centre)
-                v1, v2, v3, v4, row = v1 + p1, v2 + p2, v3 + p3, v4 + p4, row + 2 * WIDTH
-            left = (end - row) - lane_numbers()
-            a = if_less(0.0, left, load(y, row), centre)
-            b = if_less(WIDTH, left, load(y, row + WIDTH), centre)
+                v1, v2, v3, v4, row = v1 + p1, v2 + p2, v3 + p3, v4 + p4, row + 2 * WIDE
+            left = (end - row) - wide_lane_numbers()
+            a = if_less(0.0, left, load_wide(y, row), centre)
+            b = if_less(WIDE, left, load_wide(y, row + WIDE), centre)
             if gaps:
                 present -= count_missing(a) + count_missing(b)
                 a, b = if_missing(a, centre, a), if_missing(b, centre, b)
@@ -206,48 +214,55 @@ def _sum_cell(y: Numbers, start: int, stop: int, gaps: Any, cells: Floats, at: A
 def sum_cells(y: Numbers, offsets: Ints, links: Ints, cells: Floats) -> int:
     """Overwrite the start of `cells` with those of `y` between `offsets`; return a status.
 
-    Each offset is checked before it indexes anything. `links` is scratch: lists
-    of a tile's short cells, one for each length, whose heads are at its end.
+    Each offset is checked before it indexes anything. Cells are taken `SPAN` at a time,
+    so that a set of them is a word with a bit for each.
     """
     assume(cells.shape[1] == FIELDS)
-    status, first = OK, 0
-    room = len(y) - _SHORT * WIDTH  # A last vector reads past its cell.
-    again = False  # A tile is taken twice if short cells turn out not to be finite.
-    while first < len(offsets) - 1:
-        bounds, tile = offsets[first : first + TILE + 1], cells[first:]
-        for length in range(_SHORT):
-            links[TILE + length] = _END
-        done = np.int64(0)
-        while done + WIDTH < len(bounds) and _sum_tiny_cells(y, bounds, done, room, tile):
-            done += WIDTH
-        row, end, gaps = bounds[done], bounds[len(bounds) - 1], False
-        while 0 <= row < room and row + WIDTH <= end and row < bounds[done] + _PEEK:
-            gaps, row = gaps | (count_missing(load(y, row)) > 0), row + WIDTH
+    status, lengths = OK, span_of_bytes()
+    room = len(y) - _SHORT * WIDE  # A last vector reads past its cell.
+    for first in range(0, len(offsets) - 1, SPAN):
+        bounds, tile = offsets[first : first + SPAN + 1], cells[first:]
+        count = len(bounds) - 1
+        # Among long cells, leaving the short ones for later would break the stream of rows.
+        mostly_short = bounds[count] - bounds[0] < _SHORT * WIDE * count
+        sorted_below = np.uint64(room if mostly_short and room > 0 else 0)
+        for i in range(count):  # A cell's length is its vectors before the last, up to `_SHORT`.
+            vectors = np.uint64(bounds[i + 1] - bounds[i] - 1) // np.uint64(WIDE)
+            is_short = (vectors < np.uint64(_SHORT)) & (np.uint64(bounds[i]) < sorted_below)
+            lengths[i] = vectors if is_short else np.uint64(_SHORT)
+
+        left = _ALL >> np.uint64(SPAN - count)
+        tiny = left & (places_of(lengths, 0) | places_of(lengths, 8 // WIDE - 1))
+        done, group = np.uint64(0), np.uint64(2**WIDE - 1)
+        while group and tiny & group == group and _sum_tiny_cells(y, bounds[done:], tile[done:]):
+            left, group, done = left ^ group, group << np.uint64(WIDE), done + np.uint64(WIDE)
+        if not left:
+            continue
+
+        row, end, gaps = bounds[done], bounds[count], False
+        while 0 <= row < room and row + WIDE <= end and row < bounds[done] + _PEEK:
+            gaps, row = gaps | (count_missing(load_wide(y, row)) > 0), row + WIDE
         if gaps:
             status = SOME_DROPPED
-        # Among long cells, leaving the short ones for later would break the stream of rows.
-        mostly_short = end - bounds[0] < _SHORT * WIDTH * len(bounds)
-        sorted_below = np.uint64(room if mostly_short and room > 0 and not again else 0)
-        for i in range(np.uint64(done), np.uint64(len(bounds) - 1)):
-            start, stop = bounds[i], bounds[i + np.uint64(1)]
-            vectors = np.uint64(stop - start - 1) // np.uint64(WIDTH)
-            if vectors < np.uint64(_SHORT) and np.uint64(start) < sorted_below:
-                head = np.uint64(TILE) + vectors
-                links[i], links[head] = links[head], i
-                prefetch(tile, np.int64(i) * FIELDS)
-            elif again and tile[i, SUM4] < inf:
-                continue
-            elif not (
-                0 <= start <= stop <= len(y) and _sum_cell(y, start, stop, gaps | again, tile, i)
-            ):
-                return REFUSED
-            elif tile[i, DROPPED]:
-                status = SOME_DROPPED
         if gaps:  # Each call is compiled without the other's branches.
-            again = not _sum_short_cells(y, bounds, links, np.bool_(True), tile)
+            finite = _sum_short_cells(y, bounds, lengths, left, np.bool_(True), tile)
         else:
-            again = not _sum_short_cells(y, bounds, links, np.bool_(False), tile)
-        first += 0 if again else TILE
+            finite = _sum_short_cells(y, bounds, lengths, left, np.bool_(False), tile)
+
+        # What remains is long, empty, near the end of `y` or not finite.
+        if finite:
+            left &= places_of(lengths, _SHORT)
+        while left:
+            at, left = lowest_bit(left), left & (left - _ONE)
+            start, stop = bounds[at], bounds[at + _ONE]
+            if lengths[at] < _SHORT and tile[at, SUM4] < inf:
+                continue
+            if not 0 <= start <= stop <= len(y):
+                return REFUSED
+            if not _sum_cell(y, start, stop, gaps or not finite, tile, at):
+                return REFUSED
+            if tile[at, DROPPED]:
+                status = SOME_DROPPED
     return status
 
 

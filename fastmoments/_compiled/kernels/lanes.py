@@ -1,27 +1,35 @@
-"""Four float64 values as one Numba value. All of the package's vector intrinsics are here.
+"""Four or eight float64 values as one Numba value, with the vector intrinsics that kernels share.
 
 LLVM's loop vectoriser loses to scalar code on groups of a few rows, and would
 need permission to reorder sums. These functions spell the vectors out instead.
 They emit only target-neutral LLVM, which becomes AVX, SSE2 or NEON, and they fix
-the order of every addition. Lanes support `+ - * /` with each other and with
-numbers. Eight lanes would not fit in the registers of a CPU without AVX-512.
+the order of every addition. Lanes support `+ - * /` with each other and with numbers.
+
+There are `WIDTH` lanes on every CPU, and arrays are padded to that. The loops that run for every
+row or cell take `WIDE` lanes instead: eight with AVX-512, whose registers hold them, and else four.
 """
 
 import operator
 from collections.abc import Callable
-from functools import wraps
+from contextlib import suppress
+from functools import partial, wraps
 from typing import Any
 
-from llvmlite import ir
+import numba
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+CPU_FEATURES: str = numba.config.CPU_FEATURES or ""  # Of the CPU that Numba compiles for.
+if numba.config.CPU_FEATURES is None:
+    with suppress(RuntimeError):  # LLVM cannot ask every kind of CPU.
+        CPU_FEATURES = binding.get_host_cpu_features().flatten()
 WIDTH = 4
+WIDE = 8 if "+avx512f" in CPU_FEATURES else WIDTH
 SPAN = 64  # Integers that are compared at once, one to a bit.
 LINE = 8  # Words in a cache line.
-VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
-_INT = ir.IntType(32)
+_INT, _ZERO = ir.IntType(32), ir.IntType(64)(0)
 
 
 def whole_lanes(count: int) -> int:
@@ -30,12 +38,20 @@ def whole_lanes(count: int) -> int:
 
 
 class _LanesType(types.Type):
-    """The Numba type of four lanes."""
+    """The Numba type of some lanes."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__(f"Lanes{count}")
+        self.count, self.vector = count, ir.VectorType(ir.DoubleType(), count)
 
 
-_LANES = _LanesType("Lanes")
-_BLOCK = types.UniTuple(_LANES, WIDTH)
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, VECTOR))
+_LANES, _WIDE_LANES = _LanesType(WIDTH), _LanesType(WIDE)
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.vector))
+
+
+def _widest(*kinds: Any) -> _LanesType:
+    """The type of a result that has these operands."""
+    return _WIDE_LANES if _WIDE_LANES in kinds else _LANES
 
 
 def _pack(builder: Any, values: list[Any], count: int = WIDTH) -> Any:
@@ -49,8 +65,9 @@ def _widen(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
     """Give each value as a vector, repeating a number in every lane."""
     vectors = []
     for kind, value in zip(kinds, values, strict=True):
-        if kind != _LANES:
-            value = emit_repeat(builder, context.cast(builder, value, kind, types.float64))
+        if not isinstance(kind, _LanesType):
+            number = context.cast(builder, value, kind, types.float64)
+            value = emit_repeat(builder, number, _widest(*kinds).count)
         vectors.append(value)
     return vectors
 
@@ -80,9 +97,10 @@ def _read(
 
 
 def _as_lanes(builder: Any, kind: Any, vector: Any) -> Any:
+    lanes = ir.VectorType(ir.DoubleType(), vector.type.count)
     if isinstance(kind.dtype, types.Integer):
-        return (builder.sitofp if kind.dtype.signed else builder.uitofp)(vector, VECTOR)
-    return builder.fpext(vector, VECTOR) if kind.dtype == types.float32 else vector
+        return (builder.sitofp if kind.dtype.signed else builder.uitofp)(vector, lanes)
+    return builder.fpext(vector, lanes) if kind.dtype == types.float32 else vector
 
 
 def _write(
@@ -91,21 +109,35 @@ def _write(
     if context.enable_boundscheck:
         _address(context, builder, kind, array, at, WIDTH - 1, down)
     place = _address(context, builder, kind, array, at, 0, down)
-    builder.store(vector, builder.bitcast(place, VECTOR.as_pointer()), align=1)
+    builder.store(vector, builder.bitcast(place, _LANES.vector.as_pointer()), align=1)
 
 
 # The functions named `emit_` write LLVM instructions. `compiler.machine_code` uses them too.
 
 
 def emit_pick(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
-    """Some lanes of `a` (0 to 3) and `b` (4 to 7)."""
-    return builder.shuffle_vector(a, b, ir.VectorType(_INT, WIDTH)(lanes))
+    """Some lanes of `a` and `b`, whose numbers go on from those of `a`."""
+    return builder.shuffle_vector(a, b, ir.VectorType(_INT, len(lanes))(lanes))
 
 
-def emit_repeat(builder: Any, number: Any) -> Any:
+def emit_repeat(builder: Any, number: Any, count: int) -> Any:
     """A number in every lane."""
     first = _pack(builder, [number])
-    return emit_pick(builder, first, first, [0] * WIDTH)
+    return emit_pick(builder, first, first, [0] * count)
+
+
+def emit_joined(builder: Any, vectors: list[Any]) -> Any:
+    """1, 2, 4 or 8 vectors, end to end."""
+    if len(vectors) == 1:
+        return vectors[0]
+    half = len(vectors) // 2
+    a, b = emit_joined(builder, vectors[:half]), emit_joined(builder, vectors[half:])
+    return emit_pick(builder, a, b, list(range(2 * a.type.count)))
+
+
+def emit_two_columns(builder: Any, pairs: list[Any]) -> list[Any]:
+    """From a pair for each lane, the firsts and the seconds. Pairs spare the slowest shuffles."""
+    return _weave(builder, emit_joined(builder, pairs[::2]), emit_joined(builder, pairs[1::2]))
 
 
 def emit_first_lane(builder: Any, vector: Any) -> Any:
@@ -120,24 +152,35 @@ def emit_if_less(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any
 
 def emit_square_root(builder: Any, vector: Any) -> Any:
     """The square root of each lane."""
-    shape, name = ir.FunctionType(VECTOR, [VECTOR]), f"llvm.sqrt.v{WIDTH}f64"
+    shape, name = ir.FunctionType(vector.type, [vector.type]), f"llvm.sqrt.v{vector.type.count}f64"
     return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), [vector])
 
 
 def emit_totals(builder: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """The sum of each argument's lanes."""
+    """The sum of each argument's lanes, in four lanes."""
     u, v = builder.fadd(*_weave(builder, a, b)), builder.fadd(*_weave(builder, c, d))
-    halves = emit_pick(builder, u, v, [0, 1, 6, 7]), emit_pick(builder, u, v, [2, 3, 4, 5])
-    return builder.fadd(*halves)
+    sums = builder.fadd(*(_by_fours(builder, u, v, half) for half in ([0, 1, 6, 7], [2, 3, 4, 5])))
+    if sums.type.count == WIDTH:
+        return sums
+    return builder.fadd(
+        *(emit_pick(builder, sums, sums, half) for half in ([0, 1, 2, 3], [4, 5, 6, 7]))
+    )
+
+
+def _by_fours(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
+    """Pick alike in every four lanes of `a` (0 to 3) and `b` (4 to 7)."""
+    count = a.type.count
+    picks = [at + lane % 4 + lane // 4 * count for at in range(0, count, 4) for lane in lanes]
+    return emit_pick(builder, a, b, picks)
 
 
 def _weave(builder: Any, a: Any, b: Any) -> list[Any]:
-    return [emit_pick(builder, a, b, lanes) for lanes in ([0, 4, 2, 6], [1, 5, 3, 7])]
+    return [_by_fours(builder, a, b, lanes) for lanes in ([0, 4, 2, 6], [1, 5, 3, 7])]
 
 
 def _define_operator(functions: tuple[Any, ...], instruction: str) -> None:
     def typer(a: Any, b: Any) -> Any:
-        return _LANES if _LANES in (a, b) else None
+        return _widest(a, b) if _widest(a, b) in (a, b) else None
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         a, b = _widen(context, builder, signature.args, values)
@@ -145,7 +188,7 @@ def _define_operator(functions: tuple[Any, ...], instruction: str) -> None:
 
     for function in functions:
         type_callable(function)(lambda context: typer)
-        for pair in (_LANES, _LANES), (_LANES, types.Number), (types.Number, _LANES):
+        for pair in (_LanesType,) * 2, (_LanesType, types.Number), (types.Number, _LanesType):
             lower_builtin(function, *pair)(generate)
 
 
@@ -155,34 +198,42 @@ _define_operator((operator.mul, operator.imul), "fmul")
 _define_operator((operator.truediv,), "fdiv")
 
 
-def _on_vectors(result: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Turn `emit(builder, *vectors)` into an intrinsic, which takes lanes or numbers."""
+def _on_vectors(result: Any = None) -> Callable[[Callable[..., Any]], Any]:
+    """Turn `emit(builder, *vectors)` into an intrinsic, which takes lanes or numbers.
+
+    Unless its `result` has another type, that has as many lanes as the arguments.
+    """
 
     def define(emit: Callable[..., Any]) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             return emit(builder, *_widen(context, builder, signature.args, values))
 
-        # Numba reads the names of the arguments from what is wrapped.
-        return intrinsic(wraps(emit)(lambda _, *kinds: (result(*kinds), generate)))
+        @wraps(emit)  # Numba reads the names of the arguments from what is wrapped.
+        def typed(_: Any, *kinds: Any) -> Any:
+            return (result or _widest(*kinds))(*kinds), generate
+
+        return intrinsic(typed)
 
     return define
 
 
-if_less = _on_vectors(_LANES)(emit_if_less)
-square_root = _on_vectors(_LANES)(emit_square_root)
+if_less = _on_vectors()(emit_if_less)
+square_root = _on_vectors()(emit_square_root)
 totals = _on_vectors(_LANES)(emit_totals)
 first_lane = _on_vectors(types.float64)(emit_first_lane)
 
 
-@intrinsic
-def load(_: Any, array: Any, at: Any) -> Any:
-    """Read four numbers of any type along the last axis, from `array[at]` on."""
-
+def _loader(lanes: _LanesType) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector = _read(context, builder, array, values[0], values[1], 0, 0, WIDTH)
+        array = signature.args[0]
+        vector = _read(context, builder, array, values[0], values[1], 0, 0, lanes.count)
         return _as_lanes(builder, array, vector)
 
-    return _LANES(array, at), generate
+    return intrinsic(lambda _, array, at: (lanes(array, at), generate))
+
+
+# Read `WIDTH` or `WIDE` numbers of any type along the last axis, from `array[at]` on.
+load, load_wide = _loader(_LANES), _loader(_WIDE_LANES)
 
 
 @intrinsic
@@ -197,38 +248,41 @@ def store(_: Any, array: Any, at: Any, lanes: Any) -> Any:
 
 @intrinsic
 def load_columns(_: Any, array: Any, at: Any) -> Any:
-    """Read the columns of a square block: a matrix's from `at` on, or a vector's four rows `at`.
+    """Read four columns: of a matrix's square block from `at` on, or of rows that lie in a vector.
 
-    Half rows are joined as they load, which spares the slowest shuffles.
+    Those rows start at the four positions of a tuple, or at the first `WIDE` of an array.
     """
+    lanes = _WIDE_LANES if isinstance(at, types.Array) else _LANES
+    block = types.UniTuple(lanes, WIDTH)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if array.ndim == 1:
-            rows = [(start, 0) for start in cgutils.unpack_tuple(builder, values[1])]
-        else:
+        if array.ndim > 1:
             rows = [(values[1], down) for down in range(WIDTH)]
+        elif isinstance(at, types.Array):
+            places = (_address(context, builder, at, values[1], _ZERO, i) for i in range(WIDE))
+            rows = [(builder.load(place), 0) for place in places]
+        else:
+            rows = [(start, 0) for start in cgutils.unpack_tuple(builder, values[1])]
         columns = []
         for across in 0, 2:
-            a, b, c, d = (
-                _read(context, builder, array, values[0], start, across, down, 2)
-                for start, down in rows
-            )
-            joined = (emit_pick(builder, *pair, [0, 1, 2, 3]) for pair in ((a, c), (b, d)))
-            columns += _weave(builder, *(_as_lanes(builder, array, half) for half in joined))
-        return context.make_tuple(builder, _BLOCK, columns)
+            read = partial(_read, context, builder, array, values[0])
+            pairs = [read(start, across, down, 2) for start, down in rows]
+            columns += (_as_lanes(builder, array, v) for v in emit_two_columns(builder, pairs))
+        return context.make_tuple(builder, block, columns)
 
-    return _BLOCK(array, at), generate
+    return block(array, at), generate
 
 
 @intrinsic
 def store_columns(_: Any, matrix: Any, at: Any, columns: Any) -> Any:
-    """Write four columns as the square block whose corner is `matrix[at]`."""
+    """Write four columns as the block whose corner is `matrix[at]`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         a, b, c, d = cgutils.unpack_tuple(builder, values[2])
         pairs = list(zip(_weave(builder, a, b), _weave(builder, c, d), strict=True))
-        for down in range(WIDTH):
-            row = emit_pick(builder, *pairs[down % 2], [0, 1, 4, 5] if down < 2 else [2, 3, 6, 7])
+        for down in range(count := a.type.count):
+            lanes = [down // 2 * 2 + lane for lane in (0, 1, count, count + 1)]
+            row = emit_pick(builder, *pairs[down % 2], lanes)
             _write(context, builder, matrix, values[0], values[1], row, down)
 
     return types.none(matrix, at, columns), generate
@@ -258,6 +312,18 @@ def differences(_: Any, array: Any, at: Any, other: Any) -> Any:
         return builder.bitcast(builder.icmp_unsigned("!=", a, b), ir.IntType(SPAN))
 
     return types.uint64(array, at, other), generate
+
+
+@intrinsic
+def places_of(_: Any, array: Any, wanted: Any) -> Any:
+    """Bit `i` says whether `array[i]` is the `wanted` byte, for `SPAN` bytes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        span = _read(context, builder, array, values[0], _ZERO, 0, 0, SPAN)
+        equal = builder.icmp_unsigned("==", span, emit_repeat(builder, values[1], SPAN))
+        return builder.bitcast(equal, ir.IntType(SPAN))
+
+    return types.uint64(array, types.uint8), generate
 
 
 @intrinsic
@@ -299,6 +365,13 @@ def _prefetcher(locality: int) -> Any:
 prefetch, prefetch_far = _prefetcher(3), _prefetcher(2)
 
 
+def _vector_at(context: Any, builder: Any, kind: Any, first: Any, length: Any) -> Any:
+    view, size = context.make_array(kind)(context, builder), length.type(kind.dtype.bitwidth // 8)
+    layout = {"shape": [length], "strides": [size], "itemsize": size}
+    context.populate_array(view, data=first, meminfo=None, **layout)
+    return view._getvalue()
+
+
 @intrinsic
 def floats_at(_: Any, address: Any, start: Any, length: Any) -> Any:
     """Elements `start` onward of the float64 vector at an address. The caller keeps it alive."""
@@ -306,12 +379,22 @@ def floats_at(_: Any, address: Any, start: Any, length: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first = builder.inttoptr(values[0], ir.DoubleType().as_pointer())
-        view, size = context.make_array(kind)(context, builder), values[2].type(8)
-        layout = {"shape": [values[2]], "strides": [size], "itemsize": size}
-        context.populate_array(view, data=builder.gep(first, [values[1]]), meminfo=None, **layout)
-        return view._getvalue()
+        return _vector_at(context, builder, kind, builder.gep(first, [values[1]]), values[2])
 
     return kind(types.intp, types.intp, types.intp), generate
+
+
+@intrinsic
+def span_of_bytes(_: Any) -> Any:
+    """`SPAN` zero bytes on the kernel's stack."""
+    kind = types.Array(types.uint8, 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        zeros = cgutils.alloca_once_value(builder, ir.VectorType(ir.IntType(8), SPAN)(None))
+        first = builder.bitcast(zeros, cgutils.voidptr_t)
+        return _vector_at(context, builder, kind, first, ir.IntType(64)(SPAN))
+
+    return kind(), generate
 
 
 @intrinsic
@@ -322,6 +405,17 @@ def assume(_: Any, fact: Any) -> Any:
         builder.assume(values[0])
 
     return types.none(types.boolean), generate
+
+
+@intrinsic
+def opaque(_: Any, number: Any) -> Any:
+    """The integer itself, hidden from the compiler, so that a short loop is not unrolled."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        shape = ir.FunctionType(values[0].type, [values[0].type])
+        return builder.asm(shape, "", "=r,0", values, side_effect=False)
+
+    return types.int64(types.int64), generate
 
 
 @intrinsic
@@ -336,43 +430,53 @@ def rarely(_: Any, condition: Any) -> Any:
     return types.boolean(types.boolean), generate
 
 
-@_on_vectors(_LANES)
+@_on_vectors()
 def repeat(builder: Any, number: Any) -> Any:
     """Put a number in every lane."""
     return number
 
 
 @intrinsic
-def lanes_of(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """Four small integers, one to a lane."""
+def lengths_between(_: Any, offsets: Any) -> Any:
+    """The first `WIDE` differences of some offsets, which must be small."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.sitofp(_pack(builder, [builder.trunc(v, _INT) for v in values]), VECTOR)
+        a, b = (_read(context, builder, offsets, values[0], _ZERO, i, 0, WIDE) for i in (0, 1))
+        lengths = builder.trunc(builder.sub(b, a), ir.VectorType(_INT, WIDE))
+        return builder.sitofp(lengths, _WIDE_LANES.vector)
 
-    return _LANES(*[types.int64] * WIDTH), generate
+    return _WIDE_LANES(offsets), generate
 
 
-@_on_vectors(_LANES)
+@_on_vectors()
 def lane_numbers(builder: Any) -> Any:
     """0, 1, 2, 3."""
-    return VECTOR([float(i) for i in range(WIDTH)])
+    return _LANES.vector([0.0, 1.0, 2.0, 3.0])
+
+
+@_on_vectors(_WIDE_LANES)
+def wide_lane_numbers(builder: Any) -> Any:
+    """0, 1, ... in `WIDE` lanes."""
+    return _WIDE_LANES.vector([float(i) for i in range(WIDE)])
 
 
 @_on_vectors(types.boolean)
 def all_less(builder: Any, a: Any, b: Any) -> Any:
     """Whether `a < b` in every lane. A NaN makes it false."""
-    bits = builder.bitcast(builder.fcmp_ordered("<", a, b), ir.IntType(WIDTH))
+    bits = builder.bitcast(builder.fcmp_ordered("<", a, b), ir.IntType(a.type.count))
     return builder.icmp_signed("==", bits, bits.type(-1))
 
 
-@_on_vectors(_LANES)
+@_on_vectors()
 def if_missing(builder: Any, lanes: Any, then: Any, otherwise: Any) -> Any:
     """`then` where a lane is NaN, and `otherwise` elsewhere."""
     return builder.select(builder.fcmp_unordered("uno", lanes, lanes), then, otherwise)
 
 
 def _missing_bits(builder: Any, vector: Any) -> Any:
-    bits = builder.bitcast(builder.fcmp_unordered("uno", vector, vector), ir.IntType(WIDTH))
+    bits = builder.bitcast(
+        builder.fcmp_unordered("uno", vector, vector), ir.IntType(vector.type.count)
+    )
     return builder.zext(bits, ir.IntType(64))
 
 
@@ -384,5 +488,5 @@ def count_missing(builder: Any, lanes: Any) -> Any:
 
 @_on_vectors(types.int64)
 def first_present(builder: Any, lanes: Any) -> Any:
-    """The first lane that is not NaN, or 4."""
+    """The first lane that is not NaN, or else the number of lanes."""
     return builder.cttz(builder.not_(_missing_bits(builder, lanes)), cgutils.false_bit)
