@@ -6,7 +6,7 @@ In this process, all rows form one part. All cells form one shard, but see `time
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -87,10 +87,16 @@ class OnePart(NamedTuple):
 
     def shards(self, model: Model, fit: Fit | None) -> tuple[Shards, list[Receipt]]:
         """The cells are together already."""
+        read = partial(read_residuals, self.source, model, fit, self.pool)
+        if model.outermost > 1 and not (self.in_files or self.source.reads_once):
+            from .crossed_rows import CellsAreBetterError, crossed_shard
+
+            with suppress(CellsAreBetterError):
+                shard, receipt = crossed_shard(read, model, self.pool)
+                return OneShard(shard, self.pool), [receipt]
         if model.time is not None:
             from .timed import timed_shards
 
-            read = partial(read_residuals, self.source, model, fit, self.pool)
             shards, receipt = timed_shards(read, model, self.in_files, self.pool)
             return shards, [receipt]
         cells, receipt = read_part(self.source, model, fit, labels_needed(model), self.pool)

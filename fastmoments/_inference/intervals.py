@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._base.arrays import Floats
 from .._base.errors import InputError
+from .rater_intervals import Line, rater_ends
 
 IntervalMethod = Literal["t", "normal"]
 _AS_NORMAL = 1e6  # Degrees of freedom.
@@ -142,23 +143,37 @@ def _ends(statistic: str, estimate: Floats, se: Floats, df: Floats, quantile: Fl
 
 @np.errstate(all="ignore")  # An end may be infinite, and what is not identified is NaN.
 def intervals(
-    statistic: str, estimates: ArrayLike, se: ArrayLike, df: ArrayLike | None, confidence: float
+    statistic: str,
+    estimates: ArrayLike,
+    se: ArrayLike,
+    df: ArrayLike | None,
+    confidence: float,
+    line: Line | None = None,
 ) -> Ends:
     """The intervals for some estimates of a statistic. Both ends are NaN if any input is.
 
-    Without `df` they are the estimates, less and plus z standard errors.
+    Without `df` they are the estimates, less and plus z standard errors. `line` gives the other
+    columns, from which the ICCs of crossed factors take theirs.
     """
     estimates, se = np.asarray(estimates, np.float64), np.asarray(se, np.float64)
     if df is None:
         reach = normal_quantile(confidence) * se
         return estimates - reach, estimates + reach
     df = np.asarray(df, np.float64)
-    return _ends(statistic, estimates, se, df, t_quantiles(confidence, df))
+    low, high = _ends(statistic, estimates, se, df, t_quantiles(confidence, df))
+    if line and (by_f := rater_ends(statistic, line, confidence)) is not None:
+        low, high = np.where(np.isnan(by_f), (low, high), by_f)
+    return low, high
 
 
 def interval(
-    statistic: str, estimate: float, se: float, df: float | None, confidence: float
+    statistic: str,
+    estimate: float,
+    se: float,
+    df: float | None,
+    confidence: float,
+    line: Line | None = None,
 ) -> tuple[float, float]:
     """`intervals` for one estimate."""
-    low, high = intervals(statistic, estimate, se, df, confidence)
+    low, high = intervals(statistic, estimate, se, df, confidence, line)
     return float(low), float(high)

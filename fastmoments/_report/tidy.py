@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from .._base.arrays import Ints
+from .._base.arrays import Floats, Ints
 from .._base.arrow import floats, from_numpy, take
 from .._base.errors import InputError
 from .._base.notes import Note, NoteOnEach
@@ -124,10 +124,14 @@ def _notes(results: Vectors, start: int, stop: int) -> pa.Array:
 
 def _intervals(form: Form, table: Mapping[str, Any]) -> Iterator[tuple[str, pa.Array]]:
     """The ends of the intervals of the columns that have them."""
+
+    def column_of(name: str) -> Floats | None:
+        return floats(table[name]) if name in table else None
+
     for name in (name for name, column in form.declared.items() if column.with_interval):
         if f"{name}_df" in table:
             estimate, se, df = (floats(table[name + suffix]) for suffix in ("", "_se", "_df"))
-            low, high = intervals(name, estimate, se, df, CONFIDENCE)
+            low, high = intervals(name, estimate, se, df, CONFIDENCE, column_of)
             yield from ((f"{name}_low", from_numpy(low)), (f"{name}_high", from_numpy(high)))
 
 

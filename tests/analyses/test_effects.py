@@ -16,7 +16,7 @@ from naive import lags as naive_lags
 LME4 = json.loads((ROOT / "tests" / "data" / "lme4_effects.json").read_text())
 LEVELS = ["district", "school", "class"]
 FIGURES = ["n_obs", "mean", "effect", "effect_sd", "shrunken_mean"]
-LATER = ["effect_low", "effect_high", "rank"]
+LATER = ["effect_low", "effect_high", "rank", "conditional_sd"]
 VARIANCES = [0.7, 0.2, 1.5, 1.0]
 
 
@@ -34,6 +34,11 @@ def figures(table, names=FIGURES):
     return np.array([table[name].to_numpy() for name in names]).T
 
 
+def note_codes(table):
+    sample, *_ = json.loads(table.schema.metadata[b"fastmoments"])["samples"]
+    return {note["code"] for note in sample["notes"]}
+
+
 ROWS = pupils()
 
 
@@ -45,7 +50,7 @@ def test_lme4s_variances_give_its_predictions(name):
             fm.datasets.path(name), case["y"], case["levels"], level, case["variances"]
         )[: len(ranef)]
         assert_allclose(found["effect"], ranef, rtol=0, atol=1e-6)
-        assert_allclose(found["effect_sd"], np.sqrt(variance), rtol=0, atol=1e-6)
+        assert_allclose(found["conditional_sd"], np.sqrt(variance), rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize("variances", [VARIANCES, [0.0, 1.0, 0.0, 2.0]])
@@ -60,6 +65,23 @@ def test_every_level_matches_matrix_algebra(variances, weights):
         own = [y[[path[:depth] == unit for path in units]] for unit in dense]
         expected = [(len(v), v.mean(), *rest) for v, rest in zip(own, dense.values(), strict=True)]
         assert_allclose(figures(found), expected, atol=1e-10)
+
+
+def test_intervals_of_few_large_groups_cover_and_say_that_they_are_few():
+    rng, draws = np.random.default_rng(0), 200
+    draw, group, _ = np.indices((draws, 15, 500)).reshape(3, -1)
+    truth = rng.normal(0, 0.5, draws * 15)
+    rows = {"draw": draw, "id": group, "y": truth.repeat(500) + rng.normal(size=len(draw))}
+    found = fm.effects(rows, "y", "id", by="draw")
+    low, high = figures(found, LATER[:2]).T
+    assert 0.9 < np.mean((low < truth) & (truth < high)) < 0.97
+    assert "few_groups" in note_codes(found)
+
+
+@pytest.mark.parametrize(("variance", "doubts"), [(0.1, {"weak_variance"}), (1.0, set())])
+def test_a_variance_that_may_be_zero_is_a_doubt(variance, doubts):
+    rows = fm.simulate([100, 4], variances=[variance, 1], seed=2).to_arrow()
+    assert note_codes(fm.effects(rows, "y", "group")) - {"estimated_weights"} == doubts
 
 
 def test_a_large_mean_moves_no_effect():
@@ -86,7 +108,8 @@ def test_a_negative_variance_counts_as_zero_and_warns():
 
 def test_without_residual_variance_nothing_shrinks():
     found = fm.effects({"id": [1, 1, 2, 3, 3, 3], "y": [1, 1, 2, 6, 6, 6]}, "y", "id")
-    assert_allclose(figures(found, FIGURES[2:]), [[-2, 0, 1], [-1, 0, 2], [3, 0, 6]], atol=1e-12)
+    names = ["effect", "conditional_sd", "shrunken_mean"]
+    assert_allclose(figures(found, names), [[-2, 0, 1], [-1, 0, 2], [3, 0, 6]], atol=1e-12)
 
 
 def test_single_rows_need_given_variances():

@@ -79,6 +79,15 @@ def test_unique_and_reused_labels_get_no_note(ids):
     assert not notes_on(**ids)
 
 
+@pytest.mark.parametrize("streets", [60, 400])
+def test_house_numbers_carry_nothing_to_other_streets_as_people_would(streets):
+    ids, rng = drawn(streets, 15, 900), np.random.default_rng(0)
+    y = rng.normal(size=streets)[ids["school"]] + rng.normal(size=streets * 15)
+    assert not notes_on(y=y, **ids)
+    (note,) = notes_on(y=y + rng.normal(size=900)[ids["label"]], **ids)
+    assert "does not look nested" in note.message
+
+
 def test_labels_that_count_from_one_further_out_get_no_note():
     ids = numbered([1000] * 4)
     classes = np.random.default_rng(0).integers(40, size=4000)
@@ -134,6 +143,8 @@ def test_days_share_their_weather_across_destinations():
         # Wards 1 and 2 of every hospital were treated, which lowered stress but not age.
         ("formats/Nurses.sav", "stress", ["hospital", "ward"], "carry their effects"),
         ("formats/Nurses.sav", "age", ["hospital", "ward"], None),
+        ("real/singapore_flats.parquet", "resale_price", ["street_name", "block"], None),
+        ("real/singapore_flats.parquet", "remaining_lease", ["town", "street_name", "block"], None),
         ("real/oxide.csv", "Thickness", ["Source", "Lot", "Wafer"], None),
     ],
 )

@@ -53,7 +53,10 @@ def effects(paths, y, variances, weights=None):
     say = inverse.sum(axis=0) * (1.0 if weights is None else weights)
     mean, gain = say @ y / say.sum(), prior @ design.T @ inverse
     effect = dict(zip(every, gain @ (y - mean), strict=True))
-    sd = dict(zip(every, np.sqrt(np.diag(prior - gain @ design @ prior)), strict=True))
+    of_rows = gain - np.outer(gain.sum(axis=1), say / say.sum())  # Each prediction's loadings.
+    of_effects = of_rows @ design - np.eye(len(every))  # Those of its error.
+    error = of_effects @ prior @ of_effects.T + variances[-1] * of_rows @ of_rows.T
+    sd = dict(zip(every, np.sqrt(np.diag(error)), strict=True))
     return [
         {u: (effect[u], sd[u], mean + sum(effect[u[: i + 1]] for i in range(len(u)))) for u in own}
         for own in units

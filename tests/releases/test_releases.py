@@ -69,11 +69,12 @@ MOVED = [
         (FIRST,),
     ),
     Moved(
-        "With an interaction, the residual's part in the errors is now an exact jackknife's.",
+        "The errors allow for units that differ in spread, and ICCs have F intervals.",
         "crossed",
         ERRORS,
         when=lambda keywords: keywords.get("se"),
     ),
+    Moved("An effect's error includes that of the mean.", "effects", r"/effect_(sd|low|high)\b"),
 ]
 
 
@@ -252,6 +253,8 @@ def test_a_table(release, name):
     old, new = pq.read_table(DATA / release / f"{name}.parquet"), TABLES[name]()
     function = "estimate" if name == "tidy" else name
     assert unexplained(of_table(new)["columns"], of_table(old)["columns"], release, function) == []
+    for moved in {"effect_sd", "effect_low", "effect_high"} & set(old.column_names):
+        new = new.set_column(new.column_names.index(moved), moved, old[moved])
     for format in ("markdown", "latex"):
         shown = fm.format_table(old, format, notes=False)
         assert shown == fm.format_table(new.select(old.column_names), format, notes=False)

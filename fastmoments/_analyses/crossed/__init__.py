@@ -31,6 +31,18 @@ NOTES["not_identified"].sentences.update(
     "{fewer!r}).",
     few_repeats="the residual's is needed first, and too few cells hold {order} or more rows.",
 )
+NOTES["model_mismatch"].sentences.update(
+    two_values="The outcome has two values, as pass or fail scores do, so its effects cannot be "
+    "independent and add up.",
+    together="The residuals of one {factor!r} unit vary together: such units differ in their "
+    "spread, or in how strongly they show the other factor's effects.",
+    crossed="That breaks the model: do not report a skewness or kurtosis, nor their tests. The "
+    "variances, shares and ICCs hold, and their standard errors allow for it.",
+)
+NOTES["negative_variance"].sentences.update(
+    icc_above_one="That makes an ICC of {icc:.3g}, and no ICC is above 1. Do not report either: so "
+    "sparse a design suits REML, as in lme4, better than this estimator."
+)
 NOTES["estimated_weights"].sentences.update(
     crossed="The weights come from estimated variances, so the moments are nearly unbiased."
 )
@@ -58,6 +70,12 @@ class CrossedOptions(LevelOptions):
 
     def check_model(self, model: Model) -> None:
         """There must be two factors, and a variance for each level or none."""
+        if len(model.levels) == 1 and len(model.outcomes) > 1:
+            raise InputError(
+                f"factors takes two id columns, not {list(model.levels)}. If the columns "
+                f"{list(model.outcomes)} are raters or items, reshape the data to one row for each "
+                "score, with a column that names its rater (pandas' melt, Stata's reshape long)."
+            )
         if len(model.levels) != 2:
             raise InputError(
                 f"factors takes two id columns, not {list(model.levels)}. A third factor with few "

@@ -21,7 +21,18 @@ import numpy as np
 from ..._base.arrays import Floats
 from . import kernels
 from .design import Design
-from .kernels import ASSUMED, CENTRING, COLUMNS, ESTIMATED, IN_CENTRE, MEAN, NORMALISER, SHARE, Pair
+from .kernels import (
+    ASSUMED,
+    CENTRING,
+    COLUMNS,
+    ESTIMATED,
+    IN_CENTRE,
+    MEAN,
+    NORMALISER,
+    SHARE,
+    Components,
+    Pair,
+)
 from .within import Within, within_cells
 
 ORDERS = (2, 3, 4)
@@ -35,9 +46,9 @@ _SINGULAR = 1e-9  # The least singular value of a system whose rows are of size 
 
 
 class Terms(NamedTuple):
-    """The terms of a statistic: q, x, the 1/V in x, and the variance of x under the estimates."""
+    """The terms of a factor's statistic, with the fields that `kernels._term` gives a cell."""
 
-    q: Floats
+    q: float
     x: Floats
     scale: Floats
     variance: Floats
@@ -89,21 +100,22 @@ class Equations:
 
     Attributes
     ----------
-    weighting, tables
-        What the kernels need to know.
+    tables
+        What the kernels need to know of each factor's units.
     mean, squares
         g, and the sums of squared loadings.
     cell_freedom
         The sum of the cells' q.
     terms
-        Those of the statistics, once order 4 is solved.
+        Those of the factors' statistics, once order 4 is solved.
     """
 
     def __init__(self, design: Design, assumed: Floats, within: Within | None) -> None:
         self.design, self._within, assumed = design, within, assumed / assumed.sum()
         by_unit, (total,) = design.sweep(kernels.sum_means, 3, 1, tuple(assumed))
         normaliser = 1 / by_unit[0][:, kernels.WEIGHT_IN_G].sum()
-        self.weighting, self.mean = (tuple(assumed), normaliser), total * normaliser
+        self._assumed, self._estimated, self._normaliser = assumed, np.zeros(4), normaliser
+        self.mean, self.cell_freedom = total * normaliser, np.nan
         self.tables = np.zeros((design.units[0], COLUMNS)), np.zeros((design.units[1], COLUMNS))
         self._deviations: list[Pair] = []  # Each factor's x, and the 1/V in it.
         for table, variance, sums in zip(self.tables, assumed, by_unit, strict=False):
@@ -115,9 +127,13 @@ class Equations:
             self._deviations.append(((means - _dot(centring, means)) * scale, scale))
         self.squares = self._powers(2)
         self._fill_variance_of_d(ASSUMED, assumed)
-        self._estimated, self.cell_freedom = np.zeros(4), np.nan
         self._squared_loadings: dict[int, Floats] = {}
         self.terms: list[Terms] = []
+
+    @property
+    def weighting(self) -> tuple[Components, float, Components]:
+        """The assumed variances, what makes the h add up to 1, and any estimated variances."""
+        return tuple(self._assumed), self._normaliser, tuple(self._estimated)
 
     def _powers(self, order: int) -> _Powers:
         given = self.weighting, self.tables, (0,) * order
@@ -152,7 +168,7 @@ class Equations:
         elif order == 4:
             variance = _dot(self._estimated, self._squared_loadings[factor]) * scale**2
             statistic -= 3 * _dot(variance, variance)
-            self.terms.append(Terms(np.ones(len(x)), x, scale, variance))
+            self.terms.append(Terms(1.0, x, scale, variance))
         coefficients, size = _dot(weights, loadings.T), weights.sum()
         self._drop_rounding(coefficients, 1 - factor, size * other_far)
         return _Equation(coefficients, statistic, size)
@@ -171,19 +187,16 @@ class Equations:
         if abs(coefficients[factor]) < _EPSILON * self.design.units[factor] * abs(cancelled):
             coefficients[factor] = 0.0
 
-    def solve(self, order: int, keeps_terms: bool = False) -> Solution:
+    def solve(self, order: int) -> Solution:
         """Sweep the cells, and solve."""
         powers = self.squares if order == 2 else self._powers(order)
         if order == 4:
             self._fill_variance_of_d(ESTIMATED, self._estimated)
-        terms = np.empty((4, len(self.design.means)) if keeps_terms else (0, 0))
-        given = self.weighting, self.tables, (0,) * order, tuple(self._estimated), terms
+        given = self.weighting, self.tables, (0,) * order
         sums, totals = self.design.sweep(kernels.sum_deviations, 2, 4, *given)
         weights, of_other = zip(*(of_units.T for of_units in sums), strict=True)
         equations = [self._of_factor(factor, order, powers, of_other[factor]) for factor in (0, 1)]
         equations.append(self._of_cells(powers, weights, totals))
-        if keeps_terms:
-            self.terms.append(Terms(*terms))
         known = RESIDUAL if self._within else INTERACTION
         cumulant = self._within.cumulants[order - 2] if self._within else 0.0
         equations.append(_Equation(np.eye(4)[known], cumulant, 1.0))
@@ -196,6 +209,7 @@ class Equations:
         cumulants = inverse @ statistics
         cumulants[known] = cumulant
         if order == 2:
+            cumulants[np.abs(cumulants) < ROUNDING * np.abs(cumulants).sum()] = 0.0
             self._estimated = cumulants
         return Solution(cumulants, system, inverse)
 
@@ -229,14 +243,14 @@ def _pilot(design: Design, within: Within | None) -> Floats:
     return assumed
 
 
-def fit_of(design: Design, variances: tuple[float, ...] | None, keeps_terms: bool) -> Fit:
+def fit_of(design: Design, variances: tuple[float, ...] | None, se: bool) -> Fit:
     """Estimate every order, under weights from some variances or else from a pilot."""
-    within = within_cells(design, keeps_terms) if design.has_interaction else None
+    within = within_cells(design, se) if design.has_interaction else None
     if variances is None:
         assumed = _pilot(design, within)
     else:
         interaction = variances[2] if within and len(variances) == 4 else 0.0
         assumed = np.array([*variances[:2], interaction, variances[-1]])
     equations = Equations(design, assumed, within)
-    solutions = [equations.solve(order, keeps_terms and order == 4) for order in ORDERS]
+    solutions = [equations.solve(order) for order in ORDERS]
     return Fit(equations, solutions, within)

@@ -2,10 +2,13 @@
 
 A sweep takes the cells of some units of the first factor, as `Design.sweep` hands them over. It
 reads a table of each factor, with a row for each unit, and adds to a row of sums for each unit
-of each factor, and to some totals.
+of each factor, and to some totals. `weighting` is that of `equations.Equations`.
 """
 
+from math import sqrt
 from typing import Any
+
+import numpy as np
 
 from ..._base.arrays import Floats, Ints, Words
 from ..._compiled.kernels.compiling import helper, kernel
@@ -17,6 +20,7 @@ Pair = tuple[Floats, Floats]  # An array for each factor.
 Components = tuple[float, float, float, float]  # The factors', the interaction's, the residual's.
 # An order is given as the length of a tuple. That is part of its type, so each gets its own code.
 Power = tuple[int, ...]
+ByOrder = tuple[Any, Any, Any]  # A number, or an array, for each of the orders 2, 3 and 4.
 
 # The columns of a factor's table.
 NORMALISER = 0  # Makes the weights of a unit's cells add up to 1.
@@ -35,6 +39,37 @@ PRECISION, WEIGHTED_SUM, WEIGHT_IN_G = range(3)
 OTHER_IN_D, INTERACTION_IN_D, RESIDUAL_IN_D, INTERACTION_IN_MEAN, RESIDUAL_IN_MEAN, P = range(6)
 # In `sum_deviations`: q/V(d)^order, and the powers of the other factor's loadings in the unit's x.
 WEIGHT_OF_CELLS, OTHER_IN_X = range(2)
+# In `sum_scatter`: what the unit's cells add to the other factor's statistic and to the cells', and
+# the sum of the squares of the latter.
+TO_OTHER, TO_CELLS, TO_CELLS_SQUARED = range(3)
+
+
+@kernel
+def find_cells(
+    offsets: Ints, seconds: Ints, y: Floats, latest: Ints, cells: Any, later: tuple[Ints, Ints]
+) -> int:
+    """Find the cells among each unit's rows, and return how many rows are not their cell's first.
+
+    `latest` is -1 for each second unit, and comes to hold its latest cell. Overwrite `cells` with
+    each unit's offset, and each cell's second unit and first value. Overwrite `later` with those
+    other rows and their cells.
+    """
+    (cell_offsets, cell_seconds, values), (later_rows, later_cells) = cells, later
+    count = others = cell_offsets[0] = 0
+    for i in range(len(offsets) - 1):
+        first = count
+        for row in range(np.uint64(offsets[i]), np.uint64(offsets[i + 1])):
+            j = np.uint64(seconds[row])
+            if y[row] != y[row]:
+                continue
+            if latest[j] < first:
+                latest[j], cell_seconds[count], values[count] = count, j, y[row]
+                count += 1
+            else:
+                later_rows[others], later_cells[others] = row, latest[j]
+                others += 1
+        cell_offsets[i + 1] = count
+    return others
 
 
 @kernel
@@ -75,7 +110,7 @@ def _precisions(assumed: Components, inverse_size: float) -> tuple[float, float,
 def _weights(
     weighting: Any, tables: Pair, i: int, j: int, inverse_size: float
 ) -> tuple[float, float, float]:
-    """A cell's u, v and h. `weighting` has the assumed variances, and what normalises h."""
+    """A cell's u, v and h."""
     u, v, h = _precisions(weighting[0], inverse_size)
     return u * tables[0][i, NORMALISER], v * tables[1][j, NORMALISER], h * weighting[1]
 
@@ -88,10 +123,19 @@ def _cell_loading(u: float, v: float, h: float, order: int) -> float:
 
 
 @helper
-def _variance_of_d(
-    variances: Components, column: int, tables: Pair, i: int, j: int, loading: float, inverse: float
-) -> float:
-    return tables[0][i, column] + tables[1][j, column] + loading * _noise(variances, inverse)
+def _term(
+    weighting: Any, tables: Pair, i: int, j: int, inverse_size: float, mean: float
+) -> tuple[float, float, float, float]:
+    """A cell's q, its x, the 1/V(d) in x, and the variance of x under the estimates."""
+    (first, second), (assumed, _, estimated) = tables, weighting
+    u, v, h = _weights(weighting, tables, i, j, inverse_size)
+    square = _cell_loading(u, v, h, 2)
+    of_d = first[i, ASSUMED] + second[j, ASSUMED] + square * _noise(assumed, inverse_size)
+    # A unit's only cell has a weight of 1, but for rounding, and says nothing.
+    scale = 1.0 / of_d if u < 1.0 - 1e-12 and v < 1.0 - 1e-12 else 0.0
+    of_d = first[i, ESTIMATED] + second[j, ESTIMATED] + square * _noise(estimated, inverse_size)
+    x = (mean - first[i, MEAN] - second[j, MEAN]) * scale
+    return (1.0 - u) * (1.0 - v), x, scale, of_d * scale * scale
 
 
 @helper
@@ -150,20 +194,11 @@ def sum_loadings(
 
 @kernel
 def sum_deviations(
-    units: Any,
-    cells: Cells,
-    sums: Pair,
-    totals: Floats,
-    weighting: Any,
-    tables: Pair,
-    power: Power,
-    estimated: Components,
-    terms: Floats,
+    units: Any, cells: Cells, sums: Pair, totals: Floats, weighting: Any, tables: Pair, power: Power
 ) -> None:
     """Sum the cells' statistic. At order 4, each x⁴ is less 3 times its squared variance.
 
     In all: the statistic, q, and the cells' own part in its last two coefficients.
-    Unless `terms` is empty, its four rows are overwritten with q, x, 1/V(d) and the variance of x.
     """
     starts, stops, seconds, inverse_sizes, means = cells
     (first, second), order = tables, len(power)
@@ -172,20 +207,11 @@ def sum_deviations(
         for cell in range(starts[i], stops[i]):
             j, inverse = seconds[cell], inverse_sizes[cell]
             u, v, h = _weights(weighting, tables, i, j, inverse)
-            q, square = (1.0 - u) * (1.0 - v), _cell_loading(u, v, h, 2)
-            assumed = _variance_of_d(weighting[0], ASSUMED, tables, i, j, square, inverse)
-            # A unit's only cell has a weight of 1, but for rounding, and says nothing.
-            scale = 1.0 / assumed if u < 1.0 - 1e-12 and v < 1.0 - 1e-12 else 0.0
-            x = (means[cell] - first[i, MEAN] - second[j, MEAN]) * scale
+            q, x, scale, variance = _term(weighting, tables, i, j, inverse, means[cell])
             statistic += q * _power(x, order)
             freedom += q
             if order == 4:
-                variance = _variance_of_d(estimated, ESTIMATED, tables, i, j, square, inverse)
-                variance *= scale * scale
                 statistic -= 3.0 * q * variance * variance
-                if len(terms):
-                    terms[0, cell], terms[1, cell] = q, x
-                    terms[2, cell], terms[3, cell] = scale, variance
             weight = q * _power(scale, order)
             loading = weight * _cell_loading(u, v, h, order)
             interaction += loading
@@ -198,6 +224,97 @@ def sum_deviations(
     totals[0], totals[1], totals[2], totals[3] = statistic, freedom, interaction, residual
 
 
+def parts_of_terms(terms: Any, shape: Any) -> tuple[ByOrder, ByOrder, ByOrder, ByOrder]:
+    """What the errors need of a `_term`, or of arrays of them. `errors.Shape` describes `shape`.
+
+    These are the statistic's slope in the term's d, with its part of degree k over √k; the term's
+    deviation from its expectation; q·SD^k; and the variance that normality gives the deviation.
+    """
+    q, x, scale, variance = terms
+    variance = np.maximum(variance, 0.0)
+    sd, square = np.sqrt(variance), x * x
+    # Hermite's polynomials: each power of x, less what normality makes of its lower powers.
+    second, third = square - variance, x * (square - 3 * variance)
+    fourth = square * (square - 6 * variance) + 3 * variance * variance
+    slopes = (
+        q * scale * (sqrt(2) * x),
+        q * scale * (sqrt(3) * second + 3 * variance),
+        q * scale * (2 * third + 12 / sqrt(2) * (variance - shape.typical_variance) * x),
+    )
+    sizes = q * variance, q * variance * sd, q * variance * variance
+    deviations = (
+        q * second - shape.second * sizes[0],
+        q * third - shape.third * sizes[1],
+        q * fourth - shape.fourth * sizes[2] - 4 * shape.third * sizes[1] * x,  # For the centre.
+    )
+    weight = q * q * variance
+    if_normal = 2 * weight * square, 3 * weight * second * second, 4 * weight * third * third
+    return slopes, deviations, sizes, if_normal
+
+
+_parts = helper(parts_of_terms)
+
+
+@kernel
+def sum_terms(
+    units: Any, cells: Cells, sums: Pair, totals: Floats, weighting: Any, tables: Pair, shape: Any
+) -> None:
+    """Sum `parts_of_terms` by order: the slopes by unit, and the other three in all."""
+    starts, stops, seconds, inverse_sizes, means = cells
+    for i in range(units[0], units[1]):
+        for cell in range(starts[i], stops[i]):
+            j = seconds[cell]
+            term = _term(weighting, tables, i, j, inverse_sizes[cell], means[cell])
+            slopes, deviations, sizes, if_normal = _parts(term, shape)
+            for k in range(3):
+                sums[0][i, k] += slopes[k]
+                sums[1][j, k] += slopes[k]
+                totals[0, k] += deviations[k]
+                totals[1, k] += sizes[k]
+                totals[2, k] += if_normal[k]
+
+
+@helper
+def _add_influences(sums: Floats, unit: int, on_other: float, on_cells: float, w: float) -> None:
+    """The cell has the weight `w` in its other unit's mean, whose remaining d it moves too."""
+    on_cells /= 1.0 - w
+    sums[unit, TO_OTHER] += on_other * w
+    sums[unit, TO_CELLS] += on_cells
+    sums[unit, TO_CELLS_SQUARED] += on_cells * on_cells
+
+
+@kernel
+def sum_scatter(
+    units: Any,
+    cells: Cells,
+    sums: Pair,
+    totals: Floats,
+    weighting: Any,
+    tables: Pair,
+    shape: Any,
+    slopes: Pair,
+) -> None:
+    """In all: the products of the terms' deviations of each two orders, and last fourth powers.
+
+    The sums by unit are of order 2. `slopes` are those of each factor's statistic in its means.
+    """
+    starts, stops, seconds, inverse_sizes, means = cells
+    for i in range(units[0], units[1]):
+        for cell in range(starts[i], stops[i]):
+            j = seconds[cell]
+            u, v, _ = _weights(weighting, tables, i, j, inverse_sizes[cell])
+            term = _term(weighting, tables, i, j, inverse_sizes[cell], means[cell])
+            deviations = _parts(term, shape)[1]
+            if term[2]:
+                d = means[cell] - tables[0][i, MEAN] - tables[1][j, MEAN]
+                _add_influences(sums[0], i, slopes[1][j] * d, deviations[0], v)
+                _add_influences(sums[1], j, slopes[0][i] * d, deviations[0], u)
+            for k in range(3):
+                for other in range(3):
+                    totals[k, other] += deviations[k] * deviations[other]
+                totals[3, k] += _power(deviations[k], 4)
+
+
 @kernel
 def sum_slopes(
     units: Any,
@@ -206,27 +323,30 @@ def sum_slopes(
     totals: Floats,
     weighting: Any,
     tables: Pair,
-    estimated: Components,
+    shape: Any,
+    order: int,
+    variances: Components,
     in_means: tuple[Pair, Pair],
-    in_d: Floats,
     in_g: float,
 ) -> None:
     """Sum the slopes of the three statistics, and of the sum of squares, in the cells' means.
 
     `in_means` has two slopes in each unit's mean: of its factor's statistic, and of the cells'.
-    `in_d` and `in_g` are those of the cells' statistic in each d and in g. By unit: the four
-    slopes. In all: their 4 by 4 products, each times the variance of the cell's noise.
+    `in_g` is that of the cells' statistic in g. By unit: the four slopes. In all: the lower
+    triangle of their products, each times the variance of the cell's noise.
     """
     starts, stops, seconds, inverse_sizes, means = cells
     (first, first_in_d), (second, second_in_d) = in_means
     for i in range(units[0], units[1]):
         for cell in range(starts[i], stops[i]):
-            j, noise = seconds[cell], _noise(estimated, inverse_sizes[cell])
+            j, noise = seconds[cell], _noise(variances, inverse_sizes[cell])
             u, v, h = _weights(weighting, tables, i, j, inverse_sizes[cell])
-            of_cells = in_d[cell] + u * first_in_d[i] + v * second_in_d[j] + h * in_g
+            term = _term(weighting, tables, i, j, inverse_sizes[cell], means[cell])
+            in_d = _parts(term, shape)[0][order - 2]
+            of_cells = in_d + u * first_in_d[i] + v * second_in_d[j] + h * in_g
             slopes = u * first[i], v * second[j], of_cells, 2.0 * means[cell]
             for row in range(4):
                 sums[0][i, row] += slopes[row]
                 sums[1][j, row] += slopes[row]
-                for column in range(4):
-                    totals[4 * row + column] += noise * slopes[row] * slopes[column]
+                for column in range(row + 1):
+                    totals[row, column] += noise * slopes[row] * slopes[column]

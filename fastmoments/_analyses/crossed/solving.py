@@ -16,14 +16,16 @@ from ..._inference.statistics import EVERY_STATISTIC
 from ..._options.model import RESIDUAL as RESIDUAL_LEVEL
 from ..._pipeline.levels import Levels
 from ..._pipeline.study import Study, remarks_of
-from ..._report.results import Results, Vector
-from .design import Design, designs_of
+from ..._report.results import Remark, Results, Vector
+from .design import Design
 from .equations import INTERACTION, ORDERS, Fit, fit_of
-from .errors import errors_of
+from .errors import Errors, errors_of
+from .gathering import designs_of
 from .statistics import Estimated, estimated
 
 _MOMENTS = ("variances", "third moments", "fourth moments")
 _SHAPES = ("variances", "skewness", "kurtosis")
+_CELLS_TO_JUDGE = 8  # For each unit. With fewer, heavy tails look like differences in spread.
 
 
 class _Sample(NamedTuple):
@@ -72,6 +74,33 @@ def _on_method(study: Study, design: Design, fewer: str) -> Iterator[Note]:
         yield note("estimated_weights", say=["crossed"])
 
 
+def _on_model(design: Design, errors: Errors | None, factors: tuple[str, str]) -> Iterator[Note]:
+    """Whether the data break the model on which the third and fourth moments rest."""
+    together = errors.together if errors else ()
+    clear = [i for i in together if len(design.means) >= _CELLS_TO_JUDGE * design.units[i]]
+    if design.has_two_values:
+        yield note("model_mismatch", None, ["two_values", "crossed"])
+    elif clear:
+        yield note("model_mismatch", None, ["together", "crossed"], factor=factors[clear[-1]])
+
+
+def _plausibility(levels: Levels) -> Iterator[Remark]:
+    """A negative variance may be reported, unless it lifts an ICC above 1."""
+    mu2, iccs = levels.values["mu2"], levels.values["icc_consistency"]
+    highest = np.fmax.reduce([*iccs.T, *levels.values["icc_consistency_mean"].T])
+
+    def lifting(sample: int, level: int) -> Note:
+        figures = {"mu2": mu2.item(sample, level), "icc": highest.item(sample)}
+        return note(
+            "negative_variance", levels.names[level], ["estimate", "icc_above_one"], **figures
+        )
+
+    yield from levels.by_level(negative_variance=((mu2 < 0) & (highest > 1)[:, None], lifting))
+    for remark in levels.plausibility():
+        is_replaced = (highest > 1) & (remark.code == "negative_variance")
+        yield remark._replace(applies=remark.applies & ~is_replaced)
+
+
 @np.errstate(all="ignore")  # What is not identified is NaN.
 def _sample(study: Study, sample: int, design: Design) -> _Sample:
     options, (more, fewer), variances = study.options, study.model.levels, study.options.variances
@@ -82,12 +111,13 @@ def _sample(study: Study, sample: int, design: Design) -> _Sample:
         design, more, fewer = design.transposed(), fewer, more
         variances = variances and (variances[1], variances[0], *variances[2:])
 
-    fit, errors = fit_of(design, variances, keeps_terms=options.se), None
+    fit, errors = fit_of(design, variances, options.se), None
     notes = list(_not_identified(study, sample, fit, more, fewer))
     if not np.isnan(fit.cumulants[0, 0]):
         errors = errors_of(fit) if options.se else None
         if errors and errors.sorting:
             notes.append(note("sorting", None, (), more=more, fewer=fewer, **errors.sorting))
+        notes += _on_model(design, errors, (more, fewer)) if options.order > 2 else []
         notes += _on_method(study, design, fewer)
     found = estimated(fit, errors)
     return _Sample(found.swapped() if swaps else found, design.has_interaction, notes)
@@ -138,7 +168,7 @@ def solve(study: Study) -> Results:
         if study.samples.size == 1 and (covariance := samples[0].estimated.covariance) is not None:
             facts["_covariance"] = levels.covariance_fact(covariance)
     notes = remarks_of({i: sample.notes for i, sample in samples.items()}, study.samples.size)
-    results = levels.results({}, facts, [*levels.plausibility(), *notes])
+    results = levels.results({}, facts, [*_plausibility(levels), *notes])
     if np.isnan(levels.values["mu2"][:, 0]).all() and not levels.study.hidden.any():
         raise InputError(samples[int(study.counts[:, -1].argmax())].notes[0].message)
     return results

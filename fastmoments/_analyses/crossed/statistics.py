@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._base.arrays import Floats, Numbers
 from ..._compiled.reduction.jobs import Values
+from ..._inference.rater_intervals import F_PARTS
 from ..._inference.statistics import EVERY_STATISTIC
 from ..._pipeline.levels import Levels
 from .design import Design
@@ -14,6 +15,7 @@ from .errors import Errors
 from .kernels import CENTRING
 
 _SWAPPED = [1, 0, INTERACTION, RESIDUAL]
+_HALF_TRUST = 30.0  # With this df, an ICC's interval allows for half of what the tails show.
 _STEP = 1e-40  # An imaginary step gives a slope with no difference, and so with no rounding.
 
 
@@ -36,27 +38,64 @@ def _ratio(part: Numbers, whole: Numbers) -> Numbers:
     return np.where(whole.real > 0, part / whole, np.nan)
 
 
-def _iccs(design: Design, variances: Numbers) -> Values:
-    """With each factor in turn as the target, and the other as its raters.
+def _error_variances(design: Design) -> Values:
+    """Each ICC's error variance, as loadings shaped (factors, components).
 
-    A target's mean is that of its cells' means, and its error variance is averaged over targets.
+    Each factor in turn is the target, and the other its raters. A target's mean is that of its
+    cells' means, and its error variance is averaged over targets.
     """
     per_cell = np.array([np.mean(1 / cells) for cells in design.cells])
     pairs = zip(design.over_repeated(1 - 1 / design.repeats), design.cells, strict=True)
     per_row = per_cell - [np.mean(saved / cells**2) for saved, cells in pairs]
-    targets, raters = variances[..., [0, 1]], variances[..., [1, 0]]
-    interaction, residual = variances[..., [INTERACTION]], variances[..., [RESIDUAL]]
-    errors = {
-        "icc_agreement": raters + interaction + residual,
-        "icc_consistency": interaction + residual,
-        "icc_agreement_mean": (raters + interaction) * per_cell + residual * per_row,
-        "icc_consistency_mean": interaction * per_cell + residual * per_row,
-    }
-    absent = np.full(targets.shape, np.nan)
+    raters, of_one = np.eye(4)[[1, 0]], np.eye(4)[[INTERACTION] * 2] + np.eye(4)[RESIDUAL]
+    of_mean = np.column_stack([np.zeros((2, 2)), per_cell, per_row])
     return {
-        name: np.concatenate([_ratio(targets, targets + error), absent], axis=-1)
-        for name, error in errors.items()
+        "icc_agreement": raters + of_one,
+        "icc_consistency": of_one,
+        "icc_agreement_mean": raters * per_cell[:, None] + of_mean,
+        "icc_consistency_mean": of_mean,
     }
+
+
+def _iccs(design: Design, variances: Numbers) -> Values:
+    targets, absent = (
+        variances[..., :INTERACTION],
+        np.full_like(variances[..., INTERACTION:], np.nan),
+    )
+    return {
+        name: np.concatenate([_ratio(targets, targets + variances @ error.T), absent], axis=-1)
+        for name, error in _error_variances(design).items()
+    }
+
+
+def _freedoms(fit: Fit) -> Floats:
+    """The degrees of freedom of each statistic of order 2, for normal effects."""
+    equations, design = fit.equations, fit.equations.design
+    effective = [1 / np.sum(table[:, CENTRING] ** 2) - 1 for table in equations.tables]
+    return np.array([*effective, equations.cell_freedom, max(np.sum(design.repeats - 1), 1.0)])
+
+
+def _f_distributions(fit: Fit, errors: Errors) -> Values:
+    """What `rater_intervals` needs. The degrees of freedom are cut where the errors are larger."""
+    (variances, system, inverse), freedoms = fit.solutions[MU2], _freedoms(fit)
+    statistics, found = system @ variances, Values()
+    for name, loadings in _error_variances(fit.equations.design).items():
+        parts = np.full((len(F_PARTS), 4), np.nan)
+        for target in np.flatnonzero(loadings @ variances > 0):
+            error, raw = loadings[target] @ variances, statistics[target] / system[target, target]
+            pivot = np.eye(4)[target] - max(variances[target], 0) / error * loadings[target]
+            others = np.delete(pivot @ inverse * statistics, target)
+            df1, df2 = (
+                freedoms[target],
+                others.sum() ** 2 / np.sum(others**2 / np.delete(freedoms, target)),
+            )
+            variance = pivot @ errors.covariance[:4, :4] @ pivot  # The variances come first.
+            trust = 1.0 if errors.together else df1 / (df1 + _HALF_TRUST)
+            inflation = 1 + trust * (variance / (raw**2 * (2 / df1 + 2 / df2)) - 1)
+            noise = (raw - variances[target]) / error
+            parts[:, target] = *np.maximum([df1 / inflation, df2 / inflation], 1.0), noise
+        found |= {name + end: part for end, part in zip(F_PARTS, parts, strict=True)}
+    return found
 
 
 def _statistics(fit: Fit, cumulants: Numbers) -> Values:
@@ -84,9 +123,7 @@ def _of_design(fit: Fit) -> Values:
     of_cells = np.rint([1 / design.inverse_sizes.max(), 1 / design.inverse_sizes.min()])
     sizes, rows = (*design.rows, of_cells), design.rows[0].sum()
     count = np.array([*design.units, len(design.means), rows])
-    effective = [1 / np.sum(table[:, CENTRING] ** 2) - 1 for table in fit.equations.tables]
-    freedoms = [*effective, fit.equations.cell_freedom, rows - len(design.means)]
-    raw_variance, null_se = np.full((2, 4), np.nan)
+    freedoms, (raw_variance, null_se) = _freedoms(fit), np.full((2, 4), np.nan)
     for equation, component in enumerate(fit.components):
         raw_variance[component] = system[equation] @ variances / system[equation, component]
         noise = abs(raw_variance[component] - variances[component])
@@ -132,4 +169,5 @@ def estimated(fit: Fit, errors: Errors | None) -> Estimated:
     for name, of_levels, freedoms in zip(names, se, df, strict=True):
         values[f"{name}_se"] = of_levels
         values[f"{name}_df"] = np.where(np.isnan(of_levels), np.nan, freedoms)
-    return Estimated(values | _error_of_mean(fit, values["count"]), covariance)
+    values |= _error_of_mean(fit, values["count"]) | _f_distributions(fit, errors)
+    return Estimated(values, covariance)

@@ -3,9 +3,18 @@
 from dataclasses import dataclass
 
 from ..._base.errors import InputError
+from ..._base.notes import NOTES
 from ..._options.estimating import Options, Variances
 from ..._options.model import Model
 from ..._pipeline.analysis import Analysis, on_demand
+
+NOTES["few_groups"].sentences.update(
+    effects="With only {groups:,.0f} {level!r} units the variances are uncertain. The SDs and "
+    "intervals take them as known, and may be too small."
+)
+NOTES["weak_variance"].sentences.update(
+    effects="The SDs and intervals of its effects take it as known, and may be far too small."
+)
 
 
 @dataclass(frozen=True, kw_only=True)

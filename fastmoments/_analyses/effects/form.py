@@ -112,6 +112,7 @@ class EffectForm(Form):
         Column("effect_low", "95% low", dimension=1, shown=True),
         Column("effect_high", "95% high", dimension=1, shown=True),
         Column("rank", kind="count", shown=True),
+        Column("conditional_sd", "conditional SD", dimension=1),
     )
     described_facts = ("variances",)
 
@@ -131,8 +132,8 @@ class EffectForm(Form):
         """See `Form`."""
         return (
             f"Each effect is the best linear prediction for one {_unit(section, labels)}, and its "
-            "SD and interval hold the overall mean fixed. Neither the means nor the predictions "
-            "have the true spread."
+            "SD and interval include the error of the overall mean. Neither the means nor the "
+            "predictions have the true spread."
         )
 
     def plot(self, entries: Sequence[Entry], confidence: float, labels: Labels) -> Any:

@@ -18,13 +18,14 @@ _TIED = 1e-12  # Effects that differ by less than this share of the largest diff
 
 
 class Prediction(NamedTuple):
-    """An entry for each unit of a level. The SD takes the overall mean as known."""
+    """An entry for each unit of a level. `conditional_sd` takes the overall mean as known."""
 
     n_obs: Floats
     mean: Floats
     effect: Floats
     effect_sd: Floats
     shrunken_mean: Floats
+    conditional_sd: Floats
 
 
 class _Units(NamedTuple):
@@ -72,11 +73,12 @@ def predict(
         levels.insert(0, _parents(levels[0], sizes[level], variances[level + 1]))
 
     precision = 1 / (variances[0] + levels[0].noise_variance)
-    if weights is not None:
-        precision = precision * weights
-    # The outermost groups' parent is the sample, whose mean is taken as known.
-    shrunken_mean = np.array([(precision * levels[0].estimate).sum() / precision.sum()])
-    error_variance = np.zeros(1)  # Of the shrunken mean, about the true mean.
+    shares = precision if weights is None else precision * weights
+    shares = shares / shares.sum()
+    # The outermost groups' parent is the sample. These two are about a shrunken mean's error: its
+    # variance if the overall mean is known, and the SD that the error of that mean adds.
+    error_variance, from_mean = np.zeros(1), np.sqrt([(shares**2 / precision).sum()])
+    shrunken_mean = np.array([(shares * levels[0].estimate).sum()])
 
     for level in range(depth):
         units, variance = levels[level], variances[level]
@@ -84,6 +86,7 @@ def predict(
         if level:
             parent_mean = np.repeat(shrunken_mean, sizes[level - 1])
             parent_error_variance = np.repeat(error_variance, sizes[level - 1])
+            from_mean = np.repeat(from_mean, sizes[level - 1])
 
         total_variance = variance + units.noise_variance
         shrinkage = variance / total_variance
@@ -98,7 +101,10 @@ def predict(
         if level:
             effect_variance = effect_variance + shrinkage**2 * parent_error_variance
             error_variance = error_variance + parent_share**2 * parent_error_variance
-    return Prediction(units.n_obs, units.mean, effect, np.sqrt(effect_variance), shrunken_mean)
+        if level < depth - 1:
+            from_mean = from_mean * parent_share
+    sd = np.sqrt(effect_variance + (shrinkage * from_mean) ** 2)
+    return Prediction(units.n_obs, units.mean, effect, sd, shrunken_mean, np.sqrt(effect_variance))
 
 
 def ranks(effects: Floats) -> Floats:

@@ -15,6 +15,7 @@ from ..._base.threads import Pool
 from ..._compiled.reduction.jobs import Job
 from ..._data.grouping.by_groups import as_integers
 from ..._data.grouping.samples import Shard
+from ..._inference.doubts import is_weak
 from ..._inference.intervals import normal_quantile
 from ..._options.model import RESIDUAL, Model
 from ..._options.style import CONFIDENCE
@@ -27,6 +28,8 @@ from ..moments.notes import not_identified
 from . import EffectOptions
 from .form import EffectForm, label_column
 from .prediction import Prediction, predict, ranks
+
+_ENOUGH_GROUPS = 30  # With fewer, the error of the variances matters to the intervals.
 
 
 def _cell_table(shard: Shard, _: None, pool: Pool) -> pa.Table | None:
@@ -101,11 +104,19 @@ def _predicted(
 
 def _on_variances(levels: Levels, method: Method, variances: Floats) -> Iterator[Remark]:
     """The notes on variances that were estimated."""
-    mu2 = levels.values["mu2"]
+    mu2, groups = levels.values["mu2"], levels.study.counts[:, 0]
+    is_known = ~np.isnan(mu2).any(axis=1)
 
     def negative(sample: int, level: int) -> Note:
         estimate = mu2.item(sample, level)
         return note("negative_variance", levels.names[level], ["effects"], mu2=estimate)
+
+    def weak(sample: int, level: int) -> Note:
+        estimate = mu2.item(sample, level)
+        return note("weak_variance", levels.names[level], ["estimate", "effects"], mu2=estimate)
+
+    def few(sample: int) -> list[Note]:
+        return [note("few_groups", levels.names[0], ["effects"], groups=groups.item(sample))]
 
     def taken_as_known(sample: int) -> list[Note]:
         pairs = zip(levels.names, variances[sample], strict=True)
@@ -113,8 +124,11 @@ def _on_variances(levels: Levels, method: Method, variances: Floats) -> Iterator
         return [note("estimated_weights", say=["effects"], variances=shown)]
 
     yield from not_identified(levels, method)
-    yield from levels.by_level(negative_variance=(mu2 < 0, negative))
-    yield Remark(~np.isnan(mu2).any(axis=1), taken_as_known)
+    yield from levels.by_level(
+        negative_variance=(mu2 < 0, negative), weak_variance=(is_weak(levels.values), weak)
+    )
+    yield Remark(is_known & (groups < _ENOUGH_GROUPS), few, "few_groups")
+    yield Remark(is_known, taken_as_known)
 
 
 def _columns(predictions: Sequence[Prediction]) -> dict[str, Floats]:
@@ -163,7 +177,7 @@ def solve(study: Study) -> Results:
     firsts = starts[depth - 1][:-1]
     if len(firsts) < len(samples):
         samples, ids = samples[firsts], [take(column, firsts) for column in ids[:depth]]
-    names = free_names(model.levels[:depth], Prediction._fields, "id_")
+    names = free_names(model.levels[:depth], Prediction._fields[:-1], "id_")
     labelled = study.findings.categories.labels_of(
         dict(zip(model.levels[:depth], ids, strict=False))
     )

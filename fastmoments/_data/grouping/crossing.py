@@ -6,8 +6,9 @@ and wrong for identities. Labels that recur are taken for identities if they car
 their effects with them (see `label_effects`), and otherwise unless
 
 - each is shared widely, as days are among destinations;
-- they coincide as often as draws from a small pool would; or
-- outer units overlap nearly as far as their sizes allow, as when each counts from 1.
+- they coincide as often as draws from a small pool would;
+- outer units overlap nearly as far as their sizes allow, as when each counts from 1; or
+- enough of them recur to show that they carry next to nothing, as house numbers do.
 
 Large data are judged on a sample of labels or, if those are few, of outermost groups.
 It is chosen by hash, so the verdict does not depend on how the data were cut.
@@ -28,7 +29,7 @@ from ..._options.model import Model
 from .cells import Cells
 from .index import KeyIndex
 from .keys import hashes, keys_at
-from .label_effects import carried_share
+from .label_effects import Carried, carried_share
 
 SAMPLE_CELLS = 1 << 15  # A sample holds half this many to this many cells, on average.
 _FEWER_FOR_EFFECTS = 4  # The test of effects takes a sample that is so many times smaller.
@@ -38,6 +39,7 @@ _STRETCH = 1 << 15  # Keys that stay in the cache while they are hashed.
 _WIDELY_SHARED = 10  # Other units with the same label, for the average unit.
 _SMALL_POOL = 400  # Labels. The days of a year are just under it.
 _NUMBERED_OVERLAP = 0.5  # As a share of the greatest possible overlap.
+_LITTLE_CARRIED = 0.07  # A person carries more of the variance than this to another firm.
 
 
 class LabelSample(NamedTuple):
@@ -215,21 +217,21 @@ def _identities(paths: Words, one_in: int) -> Ints | None:
     return units
 
 
-def _share_of(units: LabelSample) -> float:
+def _share_of(units: LabelSample) -> Carried:
     """The most that labels clearly carry of any outcome."""
     groups, *_, parents, labels = units.paths
     if not len(labels):
-        return 0.0
+        return Carried()
     parent_codes, label_codes = _codes(parents)[0], _codes(groups, labels)[0]
-    shares, alpha = [0.0], _ALPHA / len(units.means)
+    shares, alpha = [], _ALPHA / len(units.means)
     for counts, means in zip(units.counts, units.means, strict=True):
         used = slice(None) if counts.all() else counts > 0
         if counts.any():
             shares.append(carried_share(parent_codes[used], label_codes[used], means[used], alpha))
-    return max(shares)
+    return max(shares, default=Carried())
 
 
-def _carried(units: LabelSample, cells: int) -> float:
+def _carried(units: LabelSample, cells: int) -> Carried:
     """`_share_of` the sample of labels, or else that of outermost groups."""
     if _one_in(_FEWER_FOR_EFFECTS * cells) == 1:
         return _share_of(units)
@@ -237,7 +239,8 @@ def _carried(units: LabelSample, cells: int) -> float:
     by_label = units.at(np.flatnonzero(of_labels))
     if _distinct(by_label.paths[-1]) >= _ENOUGH_LABELS:
         return _share_of(by_label)
-    return _share_of(units.at(np.flatnonzero(of_groups))) or _share_of(by_label)
+    by_group = _share_of(units.at(np.flatnonzero(of_groups)))
+    return by_group if by_group.share else _share_of(by_label)
 
 
 def _on_identities(model: Model, name: str, outer: str, units: Ints, one_in: int) -> Note:
@@ -263,13 +266,14 @@ def crossed_notes(shards: Sequence[Crossings], model: Model) -> Iterator[Note]:
             continue
         with np.errstate(all="ignore"):  # Values out of range are refused elsewhere.
             units = _units(sample)
-            share = _carried(units, cells)
+            share, se = _carried(units, cells)
         paths = units.paths.compress(_sampled(units.draws[0], cells), axis=1)
         found = None
         if units.may_be_identities and paths.size:
             found = _identities(paths, _one_in(cells))
         if found is not None:
-            yield _on_identities(model, name, outer, found, _one_in(cells))
+            if max(share, se) > _LITTLE_CARRIED:
+                yield _on_identities(model, name, outer, found, _one_in(cells))
         elif share:
             percent = float(f"{100 * share:.2g}")
             yield note("crossed_ids", name, ("carried", "advice"), outer=outer, percent=percent)

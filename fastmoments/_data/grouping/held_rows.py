@@ -214,8 +214,8 @@ class HeldRows:
             place_runs(batch.numbers, batch.bounds, free)
         return offsets
 
-    def shard(self, pool: Pool, name: tuple[int, ...] = ()) -> Shard:
-        """All rows as one shard."""
+    def shard(self, pool: Pool, name: tuple[int, ...] = (), sorts: bool = True) -> Shard:
+        """All rows as one shard. Unless it `sorts` them, its series are the rows as they came."""
         cells = self._cells
         if not self.rows:
             return shard_of(cells, self._untimed, name)
@@ -234,5 +234,5 @@ class HeldRows:
         for y, lacks_values in zip(outcomes, dropped, strict=True):
             rows = TimedRows(offsets, times, y, self._kind)
             gaps = lacks_values or self._any_untimed
-            series.append(series_of(rows, cells, self._model, gaps, pool))
+            series.append(series_of(rows, cells, self._model, gaps, pool) if sorts else rows)
         return shard_of(cells, self._untimed, name)._replace(series=series)

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastmoments as fm
-from fastmoments._analyses.crossed import design
+from fastmoments._analyses.crossed import design, gathering
 from fastmoments._analyses.crossed import errors as crossed_errors
 from helpers import DATA, MOMENTS, assert_same_table, codes, errors, figures, outside, shuffled
 from naive import crossed as naive_crossed
@@ -368,7 +368,7 @@ def test_min_count_counts_both_factors():
 
 def test_a_cluster_has_a_limit_that_one_machine_lacks(monkeypatch, serial_dask):
     frames, rows = pytest.importorskip("dask.dataframe"), drawn([30, 4], 5)
-    monkeypatch.setattr(design, "MOST_GATHERED", 119)
+    monkeypatch.setattr(gathering, "MOST_GATHERED", 119)
     with pytest.raises(fm.InputError, match=r"at most 119 from a cluster\. These rows have 120"):
         crossed(frames.from_pandas(rows.to_pandas(), npartitions=2))
     assert crossed(rows).n_obs == 120
