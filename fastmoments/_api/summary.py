@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, Unpack, overload
+from datetime import date
+from typing import TYPE_CHECKING, Any, Generic, Self, TypedDict, TypeVar, Unpack, overload
 
 import pyarrow as pa
 
+from .._analyses.effects import ANALYSIS as EFFECTS
 from .._analyses.moments import ANALYSIS, Estimator, FourthMoment, Method, WeightingName
 from .._base.arrow import compute
 from .._base.errors import InputError
@@ -16,16 +19,19 @@ from .._base.threads import Pool
 from .._data.grouping.samples import labels_needed, shard_of
 from .._data.grouping.tables import from_tables
 from .._data.sources.columns import Findings
+from .._data.sources.files import as_file
+from .._data.sources.finding import find_paths
 from .._engines import summary_file
 from .._engines.shards import OneShard
+from .._engines.summary_cells import filtered, of_outcome, rolled_up, under_key
 from .._engines.summary_file import Contents
-from .._engines.summary_history import History, Part, parts_held, repeated_notes, tally_of
+from .._engines.summary_history import History, Part, notes_on_merging, parts_held, tally_of
 from .._engines.summing import contents_of, joined, summed_elsewhere
-from .._options.checks import Names, check_choice, check_count, options_of
-from .._options.estimating import Compare, Order
+from .._options.checks import Names, as_names, check_choice, check_count, options_of
+from .._options.estimating import NARROWING, Compare, Order
 from .._options.model import Model
 from .._options.reading import Missing, Reading, ReadingKeywords
-from .._pipeline.analysis import Call
+from .._pipeline.analysis import Analysis, Call
 from .._pipeline.run import parts_of
 from .._pipeline.study import Study
 from .._report.moments import Moments
@@ -39,6 +45,26 @@ if TYPE_CHECKING:  # What `estimate` returns. Of a file, a type checker cannot k
     Found = typing_extensions.TypeVar("Found", covariant=True, default=Moments | Results)
 else:
     Found = TypeVar("Found")
+
+_MERGED_AT_ONCE = 16  # Files. This bounds the memory that loading takes.
+_Key = str | int | float | date
+_NARROWING = {
+    name: ANALYSIS.keywords[name]._replace(meaning=meaning) for name, meaning in NARROWING.items()
+}
+_KEYWORDS = {**ANALYSIS.keywords, **_NARROWING}
+
+
+class _Estimating(TypedDict, total=False):
+    where: str | None
+    min_count: int | None
+    compare: Compare | None
+    weighting: WeightingName
+    order: Order
+    fourth_moment: FourthMoment
+    estimator: Estimator
+    variances: Sequence[float] | None
+    se: bool
+    threads: int | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -112,17 +138,8 @@ class Summary(Generic[Found]):
         """
         check_count("threads", threads)
         check_choice("skip_repeated", skip_repeated, (False, True))
-        model = self._model
-        for other in others:
-            if not isinstance(other, Summary):
-                raise InputError(f"merge takes summaries, not {type(other).__name__}.")
-            if other._model != model:
-                raise InputError(
-                    f"A summary of {self._roles()} cannot merge with one of {other._roles()}. "
-                    "Give all parts the same y and levels, and the same by and weights."
-                )
-        summaries: tuple[Summary[Any], ...] = (self, *others)
-        held_by_each = parts_held([(each._cells, each._history) for each in summaries], model)
+        model, summaries = self._model, (self, *others)
+        held_by_each = _parts_of_each(summaries)
         given = list(zip(summaries, held_by_each, strict=True))
         if skip_repeated:  # A total goes before the parts that it may hold.
             given.sort(key=lambda pair: -len(pair[1]))
@@ -135,25 +152,51 @@ class Summary(Generic[Found]):
             total = joined([summary._contents for summary in kept], model, pool)
         return self._of(total._replace(history=total.history._replace(parts=tuple(parts))))
 
+    @staticmethod
+    def stack(summaries: Mapping[Any, Summary[Any]], name: str) -> Summary[Results]:
+        """Set summaries beside each other, with their keys as a new first `by` column, `name`.
+
+        `compare=name` then gives each one's differences from the first, with standard errors that
+        allow for the groups that they share.
+        """
+        if not isinstance(summaries, Mapping) or not summaries or not isinstance(name, str):
+            raise InputError("stack takes a dict of summaries, and a name for the keys' column.")
+        if len(set(map(type, summaries))) > 1 or not isinstance(next(iter(summaries)), _Key):
+            raise InputError("The keys of stack must be all text, all numbers or all dates.")
+        keys, stacked = pa.array(list(summaries)), []
+        every = list(summaries.values())
+        for position, (each, parts) in enumerate(zip(every, _parts_of_each(every), strict=True)):
+            contents = each._contents._replace(history=each._history._replace(parts=parts))
+            stacked.append(Summary[Results]._of(under_key(contents, name, keys, position)))
+        return stacked[0].merge(*stacked[1:])
+
     def _notes(self) -> list[Note]:
         """The notes that every result from these sums will have."""
         guesses = (note("assumed", guess=message) for message in sorted(self._assumed))
-        return [*guesses, *repeated_notes(self._history.parts)]
+        return [*guesses, *notes_on_merging(self._history)]
 
     def _options(self) -> dict[str, Any]:
         """The arguments of `summarize` that it remembers."""
         names = {"y": self._model.outcomes, "levels": self.levels, "by": self.by or None}
         return names | {"weights": self.weights, "where": self._history.where}
 
-    def _results(self, threads: int | None = None, **keywords: Any) -> Results:
-        """A result for each by-group and outcome."""
-        model, history = replace(self._model, where=self._history.where), self._history
-        method = Method(**keywords)
-        method.check_model(model)
+    def _narrowed(self, by: Names | None, where: str | None, threads: int | None) -> Summary[Any]:
+        """Filter first, so that `where` may name a column that `by` then drops."""
         check_count("threads", threads)
-        findings = Findings(set(self._assumed), set(history.untyped), categories=history.categories)
+        contents = self._contents if where is None else filtered(self._contents, where, threads)
+        return self._of(contents if by is None else rolled_up(contents, as_names("by", by)))
+
+    def _results(
+        self, analysis: Analysis, by: Names | None, where: str | None, threads: Any, **keywords: Any
+    ) -> Results:
+        """A result for each by-group and outcome."""
+        options = analysis.options(**keywords)
+        model, cells, assumed, history = self._narrowed(by, where, threads)._contents
+        model = replace(model, where=history.where, shows_units=analysis.view == "units")
+        options.check_model(model)
+        findings = Findings(set(assumed), set(history.untyped), categories=history.categories)
         with Pool(threads) as pool:
-            shard = shard_of(from_tables([self._cells], model, labels_needed(model), pool), model)
+            shard = shard_of(from_tables([cells], model, labels_needed(model), pool), model)
             columns = [labels.to_pylist() for labels in shard.labels if history.left_out]
             tally = tally_of(history.left_out, zip(*columns, strict=True) if model.by else [()])
             # The filter may have emptied whole by-groups.
@@ -161,31 +204,22 @@ class Summary(Generic[Found]):
             tally[(Ellipsis,), None] = removed - sum(
                 n for (_, term), n in tally.items() if term is None
             )
-            shards, notes = OneShard(shard, pool), list(repeated_notes(history.parts))
-            study = Study.of(ANALYSIS, model, method, shards, findings, +tally, notes=notes)
-            results = ANALYSIS.solve(study)
+            shards, notes = OneShard(shard, pool), list(notes_on_merging(history))
+            study = Study.of(analysis, model, options, shards, findings, +tally, notes=notes)
+            results = analysis.solve(study)
         warn(results, stacklevel=3)
         return results
 
-    @documented(ANALYSIS.keywords)
+    @overload
+    def estimate(self, *, by: None = None, **more: Unpack[_Estimating]) -> Found: ...
+    @overload
+    def estimate(self, *, by: Names | None, **more: Unpack[_Estimating]) -> Moments | Results: ...
+    @documented(_KEYWORDS)
     def estimate(
         self,
         *,
-        weighting: WeightingName = Method.weighting,
-        order: Order = Method.order,
-        fourth_moment: FourthMoment = Method.fourth_moment,
-        estimator: Estimator = Method.estimator,
-        variances: Sequence[float] | None = None,
-        se: bool = Method.se,
-        threads: int | None = None,
-    ) -> Found:
-        """Estimate from the sums: a `Moments`, or several as `Results`."""
-        return Summary._results(**locals())._returned()
-
-    @documented(ANALYSIS.keywords)
-    def estimate_table(
-        self,
-        *,
+        by: Names | None = None,
+        where: str | None = None,
         min_count: int | None = None,
         compare: Compare | None = None,
         weighting: WeightingName = Method.weighting,
@@ -195,18 +229,85 @@ class Summary(Generic[Found]):
         variances: Sequence[float] | None = None,
         se: bool = Method.se,
         threads: int | None = None,
+    ) -> Any:
+        """Estimate from the sums: a `Moments`, or several as `Results`."""
+        return Summary._results(analysis=ANALYSIS, **locals())._returned()
+
+    @documented(_KEYWORDS)
+    def estimate_table(
+        self,
+        *,
+        by: Names | None = None,
+        where: str | None = None,
+        min_count: int | None = None,
+        compare: Compare | None = None,
+        weighting: WeightingName = Method.weighting,
+        order: Order = Method.order,
+        fourth_moment: FourthMoment = Method.fourth_moment,
+        estimator: Estimator = Method.estimator,
+        variances: Sequence[float] | None = None,
+        se: bool = Method.se,
+        threads: int | None = None,
+        nulls: bool = False,
     ) -> pa.Table:
-        """Estimate each outcome in each by-group, as `fastmoments.estimate_table` does."""
-        return Summary._results(**locals()).to_arrow()
+        """Estimate each outcome in each by-group, as `fastmoments.estimate_table` does.
+
+        Parameters
+        ----------
+        nulls
+            Put null in place of NaN, which DuckDB and polars sort above every number.
+        """
+        keywords = {name: value for name, value in locals().items() if name != "nulls"}
+        return Summary._results(analysis=ANALYSIS, **keywords).to_arrow(nulls=nulls)
+
+    @documented({**EFFECTS.keywords, **_NARROWING})
+    def effects(
+        self,
+        level: str | None = None,
+        variances: Sequence[float] | None = None,
+        *,
+        y: str | None = None,
+        by: Names | None = None,
+        where: str | None = None,
+        min_count: int | None = None,
+        threads: int | None = None,
+    ) -> pa.Table:
+        """Predict each unit's own effect, as `fastmoments.effects` does.
+
+        Parameters
+        ----------
+        y
+            Which outcome, if the summary has several.
+        """
+        options = {"level": level, "variances": variances, "min_count": min_count}
+        return self._outcome(y)._results(EFFECTS, by, where, threads, **options).to_arrow()
+
+    def _outcome(self, y: str | None) -> Summary[Any]:
+        return self if y is None else self._of(of_outcome(self._contents, y))
 
     def save(self, path: PathLike) -> None:
         """Write a Parquet file, atomically. docs/pipelines.md gives its format."""
         summary_file.write(path, self._contents)
 
     @classmethod
-    def load(cls, path: PathLike) -> Self:
-        """Read a file that `save` wrote, in this or any earlier release."""
-        return cls._of(summary_file.read(path))
+    def load(
+        cls,
+        path: PathLike | Sequence[PathLike],
+        *,
+        threads: int | None = None,
+        skip_repeated: bool = False,
+    ) -> Self:
+        """Read a file that `save` wrote, in this or any earlier release.
+
+        A list, a glob or a folder of them is merged, with the keywords of `merge`.
+        """
+        paths, held = find_paths(path), list[Self]()
+        for number, each in enumerate(paths, 1):
+            with ExitStack() as cleanup:
+                held.append(cls._of(summary_file.read(as_file(each, cleanup).path)))
+            if len(held) > _MERGED_AT_ONCE or 1 < number == len(paths):
+                held = [held[0].merge(*held[1:], threads=threads, skip_repeated=skip_repeated)]
+        return held[0]
 
     def to_arrow(self) -> pa.Table:
         """The table that `save` writes, with its metadata."""
@@ -238,6 +339,19 @@ class Summary(Generic[Found]):
         if saved and saved._model != model:
             raise InputError(f"The table is a summary of {saved._roles()}. Give these or none.")
         return saved or cls._of(summed_elsewhere(table, model))
+
+
+def _parts_of_each(summaries: Sequence[Summary[Any]]) -> list[tuple[Part, ...]]:
+    """The parts that some summaries hold. They must sum the same columns."""
+    for each in summaries:
+        if not isinstance(each, Summary):
+            raise InputError(f"merge and stack take summaries, not {type(each).__name__}.")
+        if each._model != summaries[0]._model:
+            raise InputError(
+                f"A summary of {summaries[0]._roles()} cannot merge with one of {each._roles()}. "
+                "Give all parts the same y and levels, and the same by and weights."
+            )
+    return parts_held([(each._cells, each._history) for each in summaries], summaries[0]._model)
 
 
 def summary_of(data: Any, call: Call) -> Summary:

@@ -333,6 +333,12 @@ NOTES = {
         "anew, with skip_repeated=True (--skip-repeated). If different rows can have the same ids "
         "and sums, ignore this.",
     ),
+    "mixed_filters": doubt(
+        "the parts had different filters",
+        text="The summary's parts had {count} different filters, such as {first} and {second}. "
+        "They may describe different populations, or count some rows twice. If the filters were "
+        "meant to split the rows, ignore this.",
+    ),
     "suppressed": remark(
         "withheld: too few units",
         text="Not shown: fewer than {min_count:,} {units}.",

@@ -13,6 +13,7 @@ from .._base.errors import InputError, printable
 from .._base.notes import NOTES, doubts
 from .._base.version import __version__
 from .._options.checks import Option, options_of
+from .._options.estimating import NARROWING
 from .._options.reading import ReadingKeywords
 from .._options.style import STYLED, PlotKind, Style, StyleKeywords
 from .._storage.urls import without_credentials
@@ -49,13 +50,15 @@ def style_of(arguments: argparse.Namespace, format: str) -> Style:
         is_given = value is not None and (name, value) != ("intervals", False)
         if is_given and format not in STYLED and name not in also:
             raise InputError(f"--{name} shapes a table. Add --format markdown or --format latex.")
+    if arguments.nulls and format != "parquet":
+        raise InputError("--nulls is for Parquet. No other format holds NaN.")
     if arguments.kind != "estimates" and not arguments.plot:
         raise InputError("--kind chooses a figure. Add --plot and a path.")
     return Style.of(given | {"labels": dict(given["labels"] or ())})
 
 
 SUMMARIZED = ("y", "levels", "by", "weights", "where", "missing", "threads")
-FORMATS = ("table", "json", "csv", "markdown", "latex")
+FORMATS = ("table", "json", "csv", "markdown", "latex", "parquet")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -124,7 +127,8 @@ _READERS: dict[Any, dict[str, Any]] = {
 }
 
 
-def _flag(keyword: str) -> str:
+def flag(keyword: str) -> str:
+    """The flag of a keyword."""
     return f"--{keyword.replace('_', '-')}"
 
 
@@ -140,7 +144,7 @@ def _add_options(command: argparse.ArgumentParser, options: Iterable[Option]) ->
             settings |= {"type": type(choices[0]), "choices": choices, "default": option.default}
             text += f" (default: {option.default})" if option.default else ""
         group = groups.get(option.keyword, command)
-        group.add_argument(_flag(option.keyword), **settings, help=text[:1].lower() + text[1:])
+        group.add_argument(flag(option.keyword), **settings, help=text[:1].lower() + text[1:])
 
 
 def _add_files(command: argparse.ArgumentParser, needs: str = "") -> None:
@@ -155,6 +159,7 @@ def _add_output(command: argparse.ArgumentParser, parquet: str) -> None:
     add = command.add_argument_group("output").add_argument
     add("--format", choices=FORMATS, help="(default: by --output's extension, or else table)")
     add("--output", metavar="PATH", help=f"write to a file or URL; .parquet holds {parquet}")
+    add("--nulls", action="store_true", help="in Parquet results, write null in place of NaN")
     add("--plot", metavar="PATH", help="draw a figure: .png, .pdf or .svg")
     add("--kind", choices=get_args(PlotKind), default="estimates", help="of the figure")
     _add_options(command, options_of(Style).values())
@@ -202,9 +207,18 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
     combine.add_argument(
         "--skip-repeated", action="store_true", help="leave out a summary that is held already"
     )
+    combine.add_argument(
+        "--stack",
+        metavar="NAME",
+        help="take each SUMMARY as KEY=PATH, and make the keys a first by-column of this name",
+    )
+    combine.add_argument("--effects", action="store_true", help="predict each unit's own effect")
+    combine.add_argument("--y", metavar="NAME", help="keep only this outcome")
+    _add_options(combine, [moments.keywords[n]._replace(meaning=NARROWING[n]) for n in NARROWING])
+    _add_options(combine, [analyses["effects"].keywords["level"]])
     combined = [o for o in options_of(moments.options).values() if o.keyword != "serial_lags"]
     _add_options(combine, [*combined, moments.keywords["threads"]])
-    _add_output(combine, "the merged summary")
+    _add_output(combine, "the merged summary, or with --format parquet the results")
     for command in (commands[name] for name in commands if name != "warmup"):
         command.add_argument("--verbose", action="store_true", help="log each pass and its time")
         command.add_argument(
@@ -243,7 +257,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     refuse = commands[arguments.command].error
     analysis = all_analyses().get(arguments.command)
     for keyword in analysis.refuses if analysis else ():
-        if analysis and _flag(keyword) in (word.partition("=")[0] for word in extra):
+        if analysis and flag(keyword) in (word.partition("=")[0] for word in extra):
             refuse(str(analysis.refusal(keyword)))
     if extra:
         hint = "" if extra[0].startswith("-") else ". Join names with commas, as in --levels a,b"

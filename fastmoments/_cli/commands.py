@@ -2,30 +2,26 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Iterable
-from contextlib import ExitStack
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 from .. import datasets
 from .._analyses import all_analyses
-from .._analyses.moments import ANALYSIS, Method
+from .._analyses.effects import ANALYSIS as EFFECTS
+from .._analyses.moments import ANALYSIS
 from .._base.errors import InputError
-from .._data.sources.files import as_file
+from .._base.wording import listed
 from .._data.sources.finding import find_paths
-from .._options.checks import options_of
+from .._options.checks import Option, options_of
 from .._options.style import Style
 from .._pipeline.analysis import Analysis, Call
 from .._pipeline.run import run
 from .._storage.object_stores import Location, identity, located, version_of
 from . import outputs
-from .arguments import style_of
+from .arguments import flag, style_of
 from .progress import progress_line
-
-if TYPE_CHECKING:
-    from .._api.summary import Summary
-
-_MERGED_AT_ONCE = 16
 
 
 def _inputs(arguments: Namespace) -> list[Location]:
@@ -77,50 +73,81 @@ def summarize(a: Namespace) -> int:
     return outputs.report(summary._notes(), a)
 
 
-def _merged(paths: list[Location], a: Namespace) -> "Summary":
-    from .._api.summary import Summary
-    from .._engines import summary_file
-
-    held: list[Summary] = []
-    for number, path in enumerate(paths, 1):
-        with ExitStack() as cleanup:
-            held.append(Summary._of(summary_file.read(as_file(path, cleanup).path)))
-        if len(held) > _MERGED_AT_ONCE or number == len(paths):
-            held = [held[0].merge(*held[1:], threads=a.threads, skip_repeated=a.skip_repeated)]
-    return held[0]
+def _stacked(a: Namespace) -> dict[str, list[Location]]:
+    """The files under each key of --stack."""
+    names: dict[str, list[str]] = {}
+    for word in a.files:
+        key, equals, name = word.partition("=")
+        if not (key and equals and name):
+            raise InputError("With --stack, give each summary a key, as in today=monday.parquet.")
+        names.setdefault(key, []).append(name)
+    return {key: find_paths(some) for key, some in names.items()}
 
 
 def _running_total(a: Namespace, inputs: list[Location]) -> Location | None:
     """The input that the merged summary replaces. One that a folder or a glob found is none."""
-    if outputs.output_format(a) != "parquet":
+    if a.stack or a.where or a.by is not None:  # The result would hold less than the total did.
         return None
     target = identity(located(a.output))
     named = target in (identity(located(name)) for name in a.files)
     return next((path for path in inputs if named and identity(path) == target), None)
 
 
+def _flags_given(a: Namespace, options: Mapping[str, Option]) -> list[str]:
+    given = _given(a, options).items()
+    return [flag(name) for name, value in given if value not in (None, options[name].default)]
+
+
+def _analysis_of(a: Namespace) -> Analysis:
+    """What `combine` is to run. A flag of the other analysis is refused."""
+    chosen, other = (EFFECTS, ANALYSIS) if a.effects else (ANALYSIS, EFFECTS)
+    own = options_of(chosen.options).keys() - chosen.refuses
+    foreign = {name: o for name, o in options_of(other.options).items() if name not in own}
+    for given in _flags_given(a, foreign)[:1]:
+        raise InputError(f"{given} {'does not go with' if a.effects else 'needs'} --effects.")
+    return chosen
+
+
 def combine(a: Namespace) -> int:
     """Saved summaries to results, or to one summary."""
-    keywords, inputs = _given(a, options_of(Method)), _inputs(a)
-    Method(**keywords)  # Bad ones are refused before the work.
-    total = _running_total(a, inputs)
+    from .._api.summary import Summary
+
+    analysis, stacked = _analysis_of(a), _stacked(a) if a.stack else {}
+    keywords = _given(a, options_of(analysis.options))
+    analysis.options(**keywords)  # Bad ones are refused before the work.
+    inputs = [path for paths in stacked.values() for path in paths] or _inputs(a)
+    saves = outputs.output_format(a) == "parquet" and not (a.format or a.effects or a.nulls)
+    total = _running_total(a, inputs) if saves and not a.y else None
     others = [path for path in inputs if path != total]
     (kind, style), path, stamp = _check_outputs(a, others), a.output, total and version_of(total)
-    if kind == "parquet" and a.min_count and not a.plot:
-        raise InputError("--min-count blanks results, and a summary keeps every group. Drop it.")
+    if saves and a.min_count and not a.plot:
+        raise InputError(
+            "--min-count blanks results, and a summary keeps every group. Drop it, or add "
+            "--format parquet to write results."
+        )
+    load = partial(Summary.load, threads=a.threads, skip_repeated=a.skip_repeated)
     with progress_line(a.verbose):
-        summary = _merged([total, *others] if total else others, a)
-    if kind == "parquet":
+        if stacked:
+            summary: Summary[Any] = Summary.stack({k: load(v) for k, v in stacked.items()}, a.stack)
+        else:
+            summary = load([total, *others] if total else others)
+        summary = summary._outcome(a.y)._narrowed(a.by, a.where, a.threads)
+    if saves:
         if total and version_of(total) != stamp:
             raise InputError(f"{total} changed while it was being merged, and is kept. Try again.")
-        summary.save(path)
+        (summary if a.by is None else summary.merge(threads=a.threads)).save(path)
         if not a.plot:
+            if unused := _flags_given(a, options_of(analysis.options)):
+                outputs.say(
+                    f"warning: {listed(unused)} had no effect, since the output is a summary. "
+                    "Add --format parquet to write results."
+                )
             return outputs.report(summary._notes(), a)
         kind, path = "table", None
     with progress_line(a.verbose):
-        results = summary._results(a.threads, **keywords)
-    outputs.send(results, kind, path, style, a, summary._options() | outputs.options_of(a))
-    return outputs.report(results, a)
+        results = summary._results(analysis, None, None, a.threads, **keywords)
+    outputs.send(results, kind, path, style, a, outputs.options_of(a) | summary._options())
+    return outputs.report(results, a, unseen=a.effects and kind in ("csv", "parquet"))
 
 
 def warmup(_: Namespace) -> None:

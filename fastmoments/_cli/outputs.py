@@ -36,7 +36,16 @@ _DATA = (".xlsx", ".xls", ".dta", ".sav", ".sas7bdat", ".feather", ".arrow", ".g
 # Arguments that say where things are, or how they are run and shown. They change no number.
 _NOT_OPTIONS = {
     *("command", "files", "example", "scheduler", "threads"),
-    *("format", "output", "plot", "kind", "strict", "verbose", *StyleKeywords.__annotations__),
+    *(
+        "format",
+        "output",
+        "plot",
+        "kind",
+        "strict",
+        "verbose",
+        "nulls",
+        *StyleKeywords.__annotations__,
+    ),
 }
 
 
@@ -46,7 +55,9 @@ def _suffix(path: str | None) -> str:
 
 def output_format(arguments: Namespace) -> str:
     """The format that was asked for, or else the one that the file's name suggests."""
-    if arguments.format and _suffix(arguments.output) == ".parquet":
+    if arguments.format == "parquet" and _suffix(arguments.output) != ".parquet":
+        raise InputError("--format parquet needs an --output whose name ends in .parquet.")
+    if arguments.format not in (None, "parquet") and _suffix(arguments.output) == ".parquet":
         raise InputError(f"{located(arguments.output)} would not be Parquet. Leave out --format.")
     if not arguments.format and _suffix(arguments.output) in _DATA:
         raise InputError(
@@ -92,7 +103,9 @@ def options_of(arguments: Namespace) -> dict[str, Any]:
     return {name: value for name, value in vars(arguments).items() if name not in _NOT_OPTIONS}
 
 
-def _content(results: Results, kind: str, style: Style, options: Mapping[str, Any]) -> Any:
+def _content(
+    results: Results, kind: str, style: Style, options: Mapping[str, Any], nulls: bool
+) -> Any:
     """Text, or the table for a Parquet file."""
     if kind == "json":
         found, origin = results._returned(), {"version": __version__, "options": options}
@@ -106,7 +119,7 @@ def _content(results: Results, kind: str, style: Style, options: Mapping[str, An
         if kind == "table":  # Labels are then for the plot.
             kind, style = "text", replace(style, labels={})
         return formats.formatted({None: results._sections()}, kind, style)
-    return formats.csv_of(results.to_arrow()) if kind == "csv" else results.to_arrow()
+    return formats.csv_of(results.to_arrow()) if kind == "csv" else results.to_arrow(nulls=nulls)
 
 
 def _write(content: str | pa.Table, path: str | None, for_people: bool) -> None:
@@ -136,7 +149,7 @@ def send(
     options: Mapping[str, Any],
 ) -> None:
     """Print or write the results, and draw them. JSON records the `options`."""
-    _write(_content(results, kind, style, options), path, for_people=kind == "table")
+    _write(_content(results, kind, style, options, a.nulls), path, for_people=kind == "table")
     if plot := a.plot:
         from .._report import plots
 
@@ -150,7 +163,8 @@ DOUBTED = 3  # The exit status under --strict.
 _MOST_SHOWN = 10  # Of one code. There may be thousands of by-groups.
 
 
-def _say(line: str) -> None:
+def say(line: str) -> None:
+    """Write a line to standard error."""
     print(f"fastmoments: {printable(line)}", file=sys.stderr)
 
 
@@ -172,10 +186,10 @@ def _show(found: Iterable[tuple[Note, int]], results: Results | None) -> None:
         if seen[note.code] <= _MOST_SHOWN:
             name, more = results and _name(results, first), f" and {len(others):,} more"
             whose = f" ({name}{more if others else ''})" if name else ""
-            _say(f"{note.code}{whose}: {note.message}")
+            say(f"{note.code}{whose}: {note.message}")
     for code, count in seen.items():
         if count > _MOST_SHOWN:
-            _say(f"{code}: the results have {count - _MOST_SHOWN:,} more such notes.")
+            say(f"{code}: the results have {count - _MOST_SHOWN:,} more such notes.")
 
 
 def report(noted: Results | list[Note], a: Namespace, unseen: bool = False) -> int:
@@ -193,5 +207,5 @@ def report(noted: Results | list[Note], a: Namespace, unseen: bool = False) -> i
     if unseen or writes_a_file:
         _show(found, results)
     if failed := sorted({note.code for note, _ in found}.intersection(a.strict or ())):
-        _say(f"error: --strict, and the notes include {', '.join(failed)}. The output is complete.")
+        say(f"error: --strict, and the notes include {', '.join(failed)}. The output is complete.")
     return DOUBTED if failed else 0

@@ -63,6 +63,8 @@ def to_arrow(contents: Contents) -> pa.Table:
         header["left_out"] = [count._asdict() for count in history.left_out]
     if history.where:
         header["where"] = history.where
+    if history.filters:
+        header["filters"] = history.filters
     if history.categories != Categories():
         header["categories"] = history.categories.to_json()
     table = cells.rename_columns(key_columns(model) + cells.column_names[len(model.ids) :])
@@ -72,7 +74,8 @@ def to_arrow(contents: Contents) -> pa.Table:
 def _header(schema: pa.Schema, name: str) -> Any:
     if _KEY not in (schema.metadata or {}):
         raise InputError(f"{name} is not a fastmoments summary. Make one from it with summarize.")
-    header = json.loads(schema.metadata[_KEY])
+    if "kind" in (header := json.loads(schema.metadata[_KEY])):
+        raise InputError(f"{name} holds results, not a summary. Keep the two in separate folders.")
     if (version := header["format_version"]) > VERSION:
         raise InputError(
             f"{name} is a summary of format version {version}, and this fastmoments reads up to "
@@ -105,6 +108,7 @@ def _contents(table: pa.Table, header: Any) -> Contents:
         frozenset(header.get("untyped", ())),
         header.get("where"),
         Categories.from_json(header["categories"]) if "categories" in header else Categories(),
+        tuple(map(str, header.get("filters", ()))),
     )
     cells = table.rename_columns([*id_columns(len(model.ids)), *sums]).replace_schema_metadata()
     return Contents(model, cells, frozenset(header["assumed"]), history)

@@ -1,11 +1,13 @@
 """What a summary remembers beside its sums: its parts, and the rows that never reached it."""
 
 import hashlib
+import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, Self
+from urllib.parse import quote, unquote
 
 import numpy as np
 import pyarrow as pa
@@ -24,10 +26,25 @@ _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Part(NamedTuple):
-    """Some rows that were summed together. The digest follows from their sums alone."""
+    """Some rows that were summed together. The digest follows from their sums alone.
+
+    Stacking or filtering appends a mark to it, such as " period=today". So the same rows under two
+    keys are no repeat, until the keys' column is rolled up.
+    """
 
     digest: str
     rows: int
+
+    def marked(self, name: str, value: str) -> Self:
+        """With one more mark."""
+        return self._replace(digest=f"{self.digest} {quote(name)}={quote(value)}")
+
+    def unmarked(self, name: str, present: Container[str]) -> Self | None:
+        """Without a column's mark, or None if a filter has removed the value that it names."""
+        mark = re.search(rf" {re.escape(quote(name))}=(\S*)", self.digest)
+        if mark and unquote(mark[1]) not in present:
+            return None
+        return self._replace(digest=self.digest.replace(mark[0], "", 1)) if mark else self
 
 
 class LeftOut(NamedTuple):
@@ -46,6 +63,27 @@ class History(NamedTuple):
     untyped: frozenset[str] = frozenset()  # By-columns that are text for want of a type.
     where: str | None = None  # The filter, if all parts had the same.
     categories: Categories = Categories()  # Never changed in place.
+    filters: tuple[str, ...] = ()  # If the parts' differed: each kind, with "" for none.
+
+    def narrowed(self, where: str) -> Self:
+        """After one more filter."""
+
+        def both(earlier: str | None) -> str:
+            return f"({earlier}) and ({where})" if earlier else where
+
+        parts = tuple(part.marked("(where)", where) for part in self.parts)
+        return self._replace(
+            parts=parts, where=both(self.where), filters=(*map(both, self.filters),)
+        )
+
+
+def filters_of(histories: Iterable[History]) -> tuple[str, ...]:
+    """The kinds of filter that some parts had. To pick another day is no other kind."""
+    kinds = {}
+    for where in (w for each in histories for w in each.filters or [each.where or ""]):
+        where = re.sub(r"""==\s*['"]\d{4}-\d\d-\d\d['"]""", "== a day", where)
+        kinds[where.replace(" ", "").replace('"', "'")] = where
+    return tuple(sorted(kinds.values()))
 
 
 def _ids_of(cells: pa.Table, model: Model) -> list[pa.Array]:
@@ -111,9 +149,12 @@ def parts_held(
     return found
 
 
-def repeated_notes(parts: Sequence[Part]) -> Iterator[Note]:
-    """The note for parts that were merged more than once."""
-    if extra := {part: times - 1 for part, times in Counter(parts).items() if times > 1}:
+def notes_on_merging(history: History) -> Iterator[Note]:
+    """The notes for parts that had different filters, or were merged more than once."""
+    if len(history.filters) > 1:
+        first, second, *_ = (repr(where) if where else "none" for where in history.filters)
+        yield note("mixed_filters", count=len(history.filters), first=first, second=second)
+    if extra := {part: times - 1 for part, times in Counter(history.parts).items() if times > 1}:
         rows = sum(part.rows * times for part, times in extra.items())
         were = "was" if len(extra) == 1 else "were"
         yield note("repeated_part", parts=len(extra), were=were, rows=rows)

@@ -22,7 +22,7 @@ from .._options.reading import Reading
 from .column_types import with_types
 from .parts import Parts, read_part
 from .summary_file import Contents, key_columns
-from .summary_history import History, added, left_out_of
+from .summary_history import History, added, filters_of, left_out_of
 
 
 def _summed(source: Source, model: Model, pool: Pool) -> Contents:
@@ -39,9 +39,11 @@ def joined(parts: Sequence[Contents], model: Model, pool: Pool) -> Contents:
     left_out = added(count for part in parts for count in part.history.left_out)
     untyped = frozenset(name for part in parts for name in part.history.untyped)
     assumed = frozenset(guess for part in parts for guess in part.assumed)
-    where, *others = {part.history.where for part in parts}
+    filled = [part.history for part in parts if len(part.cells) or part.history.left_out]
+    where, *others = {history.where for history in filled} or {parts[0].history.where}
+    filters = filters_of(filled) if others or any(history.filters for history in filled) else ()
     categories = reduce(or_, (part.history.categories for part in parts))
-    history = History((), left_out, untyped, None if others else where, categories)
+    history = History((), left_out, untyped, None if others else where, categories, filters)
     return Contents(model, to_table(cells), assumed, history)
 
 

@@ -16,6 +16,12 @@ Compare = str | Mapping[str, Any]
 Order = Literal[4, 3, 2]
 Variances = tuple[float, ...]
 
+# What these two keywords mean for a summary.
+NARROWING = {
+    "by": "The by-columns to keep, if not all. The others are added up, and `[]` keeps none.",
+    "where": "Keep only the groups that meet a condition on the by-columns and the ids.",
+}
+
 _VARIANCES_RULE = (
     "variances takes one number for each level, from the outermost to the residual. None may be "
     "negative, and the residual's must be positive."

@@ -6,11 +6,18 @@ from typing import Any, Unpack
 
 import pyarrow as pa
 
+from .._base.arrow import compute
 from .._base.errors import require
-from .._options.checks import Names
+from .._options.checks import Names, check_choice
 from .._options.style import CONFIDENCE, PlotKind, Style, StyleKeywords
 from .forms import Section
 from .vectors import Vectors
+
+
+def _without_nan(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    if column.type != pa.float64():
+        return column
+    return compute().if_else(compute().is_nan(column), None, column)
 
 
 class Exports(ABC):
@@ -22,11 +29,18 @@ class Exports(ABC):
     def _as_vectors(self) -> Vectors:
         return Vectors.of(self._sections())
 
-    def to_arrow(self) -> pa.Table:
-        """The tidy table, with a row for each level, or other line, of each result."""
+    def to_arrow(self, *, nulls: bool = False) -> pa.Table:
+        """The tidy table, with a row for each level, or other line, of each result.
+
+        `nulls` puts null in place of NaN, which DuckDB and polars sort above every number.
+        """
         from .tidy import tidy_table
 
-        return tidy_table(self._as_vectors())
+        check_choice("nulls", nulls, (False, True))
+        table = tidy_table(self._as_vectors())
+        if not nulls:
+            return table
+        return pa.table(list(map(_without_nan, table.columns)), schema=table.schema)
 
     def to_pandas(self) -> Any:
         """`to_arrow`, as a pandas DataFrame."""

@@ -155,6 +155,11 @@ RARE = {
         panel(), ["y", "passed", "skewed", "gappy"], "worker", by="area"
     ),
     "labelled_slope": with_a_slope_on_labels,
+    "mixed_filters": lambda: (
+        fm.summarize(panel(), "y", "worker", where="y > 0")
+        .merge(fm.summarize(panel(), "y", "worker"))
+        .estimate()
+    ),
     "noisy_weighting": with_very_unequal_sizes,
     "not_converged": with_an_iteration_that_stops_short,
     "repeated_part": with_a_part_twice,
