@@ -16,7 +16,7 @@ from .._compiled.reduction.nested import BLOCK_ROWS
 from .._data.covariates.dummies import MOST_DIRECT
 from .._data.grouping.batches import LARGE
 from .._data.sources.fingerprint import stable_hashes
-from .._inference.jackknife import MANY_GROUPS
+from .._inference.replicates import MANY_GROUPS
 from .._simulation import simulate
 from ..datasets import path
 

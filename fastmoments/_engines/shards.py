@@ -5,6 +5,7 @@ order of the labels. Only sums of a fixed size for each target ever leave a shar
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -110,8 +111,15 @@ def _visit(
     shard: Shard, task: tuple[ByGroups, Callable[..., Any], Any], pool: Pool
 ) -> list[tuple[Name, Any]]:
     groups, step, argument = task
-    portions = _portions(shard, groups.find(shard.labels)) if shard.outcomes else []
-    return [(portion.name, step(portion, argument, pool)) for portion in portions]
+    if not shard.outcomes:
+        return []
+    return [(shard.name, step(_portions(shard, groups.find(shard.labels)), argument, pool))]
+
+
+def _on_portions(
+    step: Callable[..., Found], portions: Sequence[Portion], argument: Any, pool: Pool
+) -> dict[Name, Found]:
+    return {portion.name: step(portion, argument, pool) for portion in portions}
 
 
 def _totals(portion: Portion, jobs: Sequence[Sums], pool: Pool) -> list[Totals]:
@@ -126,6 +134,8 @@ def _on_samples(
 
 
 def _in_words(step: Callable[..., Any]) -> str:
+    if isinstance(step, partial) and step.func is _on_portions:
+        step = step.args[0]
     return getattr(step, "__name__", "a step").strip("_").replace("_", " ")
 
 
@@ -188,19 +198,26 @@ class Samples:
             sums[targets] = found
         return Summed(job, sums, parts if len(self.facts) > 1 else {})
 
-    def each_portion(
-        self, step: Callable[[Portion, Any, Pool], Found], argument: Any
-    ) -> dict[Name, Found]:
-        """`step(portion, argument, pool)` for each outcome of each shard."""
+    def each_shard(
+        self, step: Callable[[list[Portion], Any, Pool], Found], argument: Any
+    ) -> list[Found]:
+        """`step(portions, argument, pool)` for each shard, with a portion for each outcome."""
         try:
             with logged(f"Pass over the groups: {_in_words(step)}"):
                 answers = self.shards.map(_visit, (self.groups, step, argument))
         except LookupError as error:
             raise shards_changed() from error
         named = _by_name([pair for answer in answers for pair in answer])
-        if set(named) != {(*shard.name, i) for shard in self.facts for i in range(self._outcomes)}:
+        if set(named) != {shard.name for shard in self.facts}:
             raise shards_changed()
-        return named
+        return list(named.values())
+
+    def each_portion(
+        self, step: Callable[[Portion, Any, Pool], Found], argument: Any
+    ) -> dict[Name, Found]:
+        """`step(portion, argument, pool)` for each outcome of each shard."""
+        answers = self.each_shard(partial(_on_portions, step), argument)
+        return {name: found for answer in answers for name, found in answer.items()}
 
     def each_sample(
         self, step: Callable[[Groups, Any], Found], argument: Any, wanted: Any = True

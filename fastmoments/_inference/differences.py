@@ -48,21 +48,21 @@ def bases_of(base: Base, groups: ByGroups, model: Model, categories: Categories)
 
 @np.errstate(all="ignore")
 def differences_of(values: Values, bases: Ints, hidden: Numbers) -> Values:
-    """Each sample less its base. `values` has each statistic's covariance `_with_base`."""
+    """Each sample less its base. `values` has each statistic's `_diff_variance`."""
     found, weak = Values(), is_weak(values)
     uncompared = ((bases < 0) | hidden | hidden[bases])[:, None]
     for name in (name for name in STATISTICS if name in values):
         absent = uncompared | weak | weak[bases] if STATISTICS[name].is_shape else uncompared
         difference = np.where(absent, np.nan, values[name] - values[name][bases])
         blank = np.full_like(difference, np.nan)
-        df, covariance = (values.get(name + end, blank) for end in ("_df", "_with_base"))
+        df, of_difference = (values.get(name + end, blank) for end in ("_df", "_with_base"))
         variance = np.square(values[f"{name}_se"])
         if_independent = np.where(np.isnan(difference), np.nan, variance + variance[bases])
-        # Rounding can leave the variance of two equal samples' difference just under zero.
-        se = np.sqrt(np.maximum(if_independent - 2 * covariance, 0.0))
+        se = np.where(np.isnan(difference), np.nan, np.sqrt(of_difference))
         share, base_share = variance / if_independent, variance[bases] / if_independent
         welch = 1 / (share**2 / df + base_share**2 / df[bases])
-        t = np.where(se > 1e-6 * np.sqrt(if_independent), difference / se, np.nan)
+        # Equal samples differ by rounding alone, which bears no test.
+        t = np.where(se > 1e-11 * np.sqrt(if_independent), difference / se, np.nan)
         found |= {f"{name}_diff": difference, f"{name}_diff_se": se}
         found[f"{name}_diff_p"] = t_p_values(t, welch)
     return found

@@ -1,200 +1,47 @@
-"""The jackknife: solve any mergeable sums again without each group, and sum how estimates change.
+"""The jackknife: standard errors and covariances from how estimates change without each group.
 
-Leaving out a group that lies in two by-groups changes both of their estimates. So the
-covariance of a by-group with its base sums the products of the two changes.
-
-Here the sums before each group are merged with those after it, which loses no digits. A sample
-of many groups first takes a shortcut, which leaves to this way only the groups that it cannot do.
+A target's *deviations* are its changes less their mean, times the root of (n - 1) / n for its n
+groups or clusters. A variance sums their squares. A covariance sums their products, over the
+groups that two targets share.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import partial
-from itertools import chain
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.arrays import Floats, Ints, Numbers
-from .._base.threads import Pool
-from .._compiled.kernels.lanes import whole_lanes
-from .._compiled.kernels.replicates import POWERS, sum_changes, sum_products
-from .._compiled.reduction.jobs import Job, of_members
-from .._compiled.reduction.refitting import Gaps, Refitter, refitter_for
-from .._compiled.reduction.sums import (
-    Groups,
-    GroupSums,
-    Portion,
-    Sums,
-    Totals,
-    as_bounds,
-    outside_each,
-)
-from .._data.grouping.index import KeyIndex
-from .._engines.shards import Name, Samples, Summed
+from .._base.arrays import Floats, Ints
+from .._base.errors import InputError
+from .._compiled.kernels.replicates import POWERS
+from .._compiled.reduction.sums import outside_each
+from .._engines.shards import Samples, Summed
+from .covariances import MOST_JOINT, MOST_KEPT, Covariance, Errors, Keep
+from .replicates import Refits, Replicates, Shift, added, leave_out_each_group, padded
+from .shared_groups import Columns, joined, leave_out_jointly, overlap_with_bases
 
-MANY_GROUPS = 20_000  # From so many in one sample of one portion, the shortcuts are taken.
+_LEAST_EIGENVALUE = 1e-8  # Of a correlation matrix. Below it, half of a contrast's digits are lost.
 
 
-class _Refits(NamedTuple):
-    """All that a portion needs to leave out each of its groups."""
+class Noise(NamedTuple):
+    """Further independent deviations, which the targets of one pool share."""
 
-    jobs: Sequence[Sums]
-    sums: Sequence[Floats]  # For each job: every target's sums.
-    outside: Sequence[Mapping[Name, Totals]]  # For each job: the sums over all other portions.
-    combine: Gaps | Callable[..., Floats] | None
-    full: Floats
-    scale: Floats
-    joint: int
+    deviations: Floats  # Shaped (draws, targets, estimates).
+    pools: Ints  # Of each target.
 
 
-class _Replicates(NamedTuple):
-    """Sums over replicates of the scaled changes, for some targets."""
+class Influence(NamedTuple):
+    """A group or cluster that gives over half of an estimate's jackknife variance."""
 
-    targets: Ints
-    number: Floats  # (targets,)
-    powers: Floats  # (targets, POWERS, columns)
-    products: Floats  # (joint, joint). Only the upper triangle counts.
-
-
-def _padded(matrix: Floats) -> Floats:
-    """A matrix whose rows are whole lanes."""
-    if (missing := whole_lanes(matrix.shape[1]) - matrix.shape[1]) == 0:
-        return np.ascontiguousarray(matrix)
-    return np.hstack([matrix, np.zeros((len(matrix), missing))])
+    target: int
+    column: int
+    share: float
+    without: float  # The estimate without it.
+    id: Any
 
 
-def _summed_changes(
-    own: GroupSums, solved: Sequence[Floats], refits: _Refits
-) -> tuple[Floats, _Replicates]:
-    """From what each job solves for without each group: the scaled changes, and their sums."""
-    changes = _padded(refits.combine(*solved) if refits.combine else solved[0])
-    targets, bounds = own.targets, as_bounds(own.bounds)
-    powers, count = np.empty((len(targets), len(POWERS), changes.shape[1])), np.empty(len(targets))
-    full, scale = refits.full[targets], refits.scale[targets]
-    flat = powers.reshape(-1, changes.shape[1])
-    sum_changes(changes, own.present, bounds, full, scale, flat, count)
-    products = np.zeros((whole_lanes(refits.joint),) * 2)
-    sum_products(changes, products)
-    return changes, _Replicates(targets, count, powers, products)
-
-
-def _changes(
-    portion: Portion, refits: _Refits, pool: Pool, wanted: Numbers | None = None
-) -> Iterator[tuple[GroupSums, Floats, _Replicates]]:
-    """Block by block: the groups, the scaled change without each, and the sums of those.
-
-    `wanted` is a mask of the portion's groups, if not all are.
-    """
-    tasks = []
-    for job, outside in zip(refits.jobs, refits.outside, strict=True):
-        blocks = job.blocks(portion, pool)
-        beyond = outside[portion.name] if outside else None
-        others = outside_each(job, [block.totals for block in blocks], beyond)
-        tasks.append(list(zip(blocks, others, strict=True)))
-
-    @np.errstate(all="ignore")  # What is not identified is NaN.
-    def refit(number: int) -> tuple[GroupSums, Floats, _Replicates]:
-        solved = []
-        for job, blocks in zip(refits.jobs, tasks, strict=True):
-            block, others = blocks[number]
-            own = block.group_sums()
-            rest = job.all_but_each(own.sums, own.bounds, others.sums)
-            solved.append(job.solve(rest, of_members(own.targets, own.bounds)))
-        if wanted is not None and not wanted[block.groups].all():
-            own = own._replace(present=np.logical_and(own.present, wanted[own.groups]))
-        return own, *_summed_changes(own, solved, refits)
-
-    numbers = [i for i, block in enumerate(blocks) if wanted is None or wanted[block.groups].any()]
-    return pool.map(refit, numbers, ahead=4)
-
-
-def _by_machine_code(refitter: Refitter, block: Groups, left: Numbers) -> _Replicates:
-    number, powers, products = refitter.sum_changes(block, left)
-    return _Replicates(np.array([block.sample]), np.array([number]), powers[None], products)
-
-
-def _shortcuts(groups: Groups, refits: _Refits, left: Numbers) -> list[Callable[[], _Replicates]]:
-    """Tasks that leave out each of a sample's groups, and strike those off the mask `left`."""
-    combine, sample = refits.combine, groups.sample
-    jobs = [job for job in refits.jobs if isinstance(job, Job)]
-    if len(jobs) < len(refits.jobs) or not (combine is None or isinstance(combine, Gaps)):
-        return []
-    totals = [sums[sample] for sums in refits.sums]
-    full, scale = refits.full[sample], refits.scale[sample]
-    if not (refitter := refitter_for(jobs, totals, combine, groups, full, scale, refits.joint)):
-        return []
-    return [partial(_by_machine_code, refitter, block, left) for block in refitter.blocks()]
-
-
-@np.errstate(all="ignore")
-def _added(parts: Iterable[_Replicates], refits: _Refits) -> _Replicates:
-    """The sums of some parts, for the targets that have any."""
-    (count, width), joint = refits.full.shape, whole_lanes(refits.joint)
-    number, powers = np.zeros(count), np.zeros((count, len(POWERS), width))
-    products = np.zeros((joint, joint))
-    for part in parts:
-        number[part.targets] += part.number
-        powers[part.targets] += part.powers
-        products += part.products
-    targets = np.flatnonzero(number)
-    return _Replicates(targets, number[targets], powers[targets], products)
-
-
-def _replicates(portion: Portion, refits: _Refits, pool: Pool) -> _Replicates:
-    bounds, left, found = portion.cells.offsets[-1], None, []
-    if bounds[-1] >= MANY_GROUPS:
-        left, tasks = np.ones(bounds[-1], bool), list[Callable[[], _Replicates]]()
-        for i in np.flatnonzero(np.diff(bounds) >= MANY_GROUPS).tolist():
-            groups = Groups(portion, int(portion.samples[i]), int(bounds[i]), int(bounds[i + 1]))
-            tasks += _shortcuts(groups, refits, left)
-        found = pool.each(lambda task: task(), tasks)
-        if not left.any():
-            return _added(found, refits)
-    exact = (sums for _, _, sums in _changes(portion, refits, pool, left))
-    return _added(chain(found, exact), refits)
-
-
-def _twins(targets: Ints, ids: Ints, bases: Ints) -> tuple[Ints, Ints]:
-    """Of groups with these targets and ids: those that the base has too, and the base's own."""
-    width = ids.max(initial=0) + 1
-    keys, wanted = targets * width + ids, bases[targets] * width + ids
-    order = np.argsort(keys)
-    twins = order.take(np.searchsorted(keys, wanted, sorter=order), mode="clip")
-    found = np.flatnonzero(keys[twins] == wanted)
-    return found, twins[found]
-
-
-@np.errstate(all="ignore")
-def _overlap(
-    portion: Portion, task: tuple[_Refits, Ints, Floats], pool: Pool
-) -> tuple[Ints, Ints, Floats] | None:
-    """The targets that share groups with their bases, how many, and the sums of products."""
-    refits, bases, mean_change = task
-    assert portion.group_ids is not None
-    index = KeyIndex(1)
-    numbers = index.number([portion.group_ids])
-    if index.count == len(numbers):
-        return None
-    blocks = [
-        (np.repeat(own.targets, np.diff(own.bounds)), own.groups, own.present, changes)
-        for own, changes, _ in _changes(portion, refits, pool)
-    ]
-    if not blocks:
-        return None
-    targets, groups, present, changes = map(np.concatenate, zip(*blocks, strict=True))
-    used = np.flatnonzero(present)
-    targets, ids = targets[used], numbers[groups[used]]
-    ours, theirs = _twins(targets, ids, bases)
-    order = np.argsort(targets[ours], kind="stable")
-    ours, theirs = ours[order], theirs[order]
-    starts = np.flatnonzero(np.diff(targets[ours], prepend=-1))
-    products = changes[used[ours]] - mean_change[targets[ours]]
-    products *= changes[used[theirs]] - mean_change[targets[theirs]]
-    return (
-        targets[ours[starts]],
-        np.diff(starts, append=len(ours)),
-        np.add.reduceat(products, starts),
-    )
+def _symmetric(upper: Floats) -> Floats:
+    return np.triu(upper) + np.triu(upper, 1).swapaxes(-1, -2)
 
 
 class Jackknife:
@@ -209,17 +56,26 @@ class Jackknife:
     scale
         Factors that keep the fourth powers of the changes in range.
     combine
-        With several jobs: gives the estimates from what each job solves for. Only `Gaps`
-        allows a shortcut.
-    joint
-        How many first columns need their `covariance`. Only for a single target.
-    groups
-        Each target's number of groups, if those that change nothing have no sums of their own.
+        With several jobs: gives the estimates from what each job solves for. It must be
+        hashable, and work on arrays of traced numbers too.
+    groups, parents
+        Each target's number of groups or clusters, if those that change nothing have no
+        replicates; and each target's sample, all of whose targets must have the same number.
+    shift
+        Gives what else changes without each group, such as the effect of a fit's slopes.
+    noise
+        Errors that leaving out groups does not show.
+    keep
+        What is wanted beside `se` and `df`.
 
     Attributes
     ----------
     se, df
         Standard errors, and their degrees of freedom by Satterthwaite's rule.
+    count
+        Each target's number of groups or clusters.
+    covariance, places
+        The covariance that `keep` asked for, unless it is too large; and each estimate's place.
     """
 
     @np.errstate(all="ignore")
@@ -230,60 +86,169 @@ class Jackknife:
         full: Floats,
         *,
         scale: Floats | float = 1.0,
-        combine: Gaps | Callable[..., Floats] | None = None,
-        joint: int = 0,
+        combine: Callable[..., Floats] | None = None,
         groups: Floats | None = None,
+        parents: Ints | None = None,
+        shift: Shift | None = None,
+        noise: Noise | None = None,
+        keep: Keep = Keep(),  # noqa: B008  (It is immutable.)
     ) -> None:
-        self._samples, self._scale = samples, np.broadcast_to(scale, full.shape)
+        self._samples, self._scale, self._noise = samples, np.broadcast_to(scale, full.shape), noise
         outside = []
         for job, _, parts in summed:
             others = outside_each(job, list(parts.values()), None)
             outside.append(dict(zip(parts, others, strict=True)))
         jobs, sums = [each.job for each in summed], [each.sums for each in summed]
-        padded = _padded(full), _padded(self._scale)
-        self._refits = _Refits(jobs, sums, outside, combine, *padded, joint)
-        found = _added(samples.each_portion(_replicates, self._refits).values(), self._refits)
+        watched = None if keep.watched is None else padded(keep.watched & ~np.isnan(full))
+        paired = 0 if keep.joint or len(full) * keep.columns**2 > MOST_KEPT else keep.columns
+        arrays = padded(full, np.nan), padded(self._scale), watched
+        self._refits = refits = Refits(jobs, sums, outside, combine, shift, *arrays, paired)
 
-        number, powers = np.zeros(len(full)), np.zeros((len(POWERS), *full.shape))
+        self.covariance, self.places = None, np.broadcast_to(-1, full.shape)
+        if keep.joint:
+            columns = _joint_columns(full, keep, parents)
+            found, products = self._joint_pass(columns)
+        else:
+            found = added(samples.each_portion(leave_out_each_group, refits).values(), refits)
+        self._take_sums(found, groups)
+        if keep.joint:
+            self.places, self.covariance = columns.places, self._joint(columns, products)
+        elif paired:
+            self.places = np.full(full.shape, -1)
+            self.places[:, :paired] = np.arange(len(full) * paired).reshape(-1, paired)
+            self.places[np.isnan(full)] = -1
+            self.covariance = self._within_targets(found, paired)
+
+    def _take_sums(self, found: Replicates, groups: Floats | None) -> None:
+        targets, width = self._scale.shape
+        number, powers = np.zeros(targets), np.zeros((len(POWERS), targets, width))
         number[found.targets] = found.number
-        powers[:, found.targets] = found.powers[..., : full.shape[1]].transpose(1, 0, 2)
-        number = number if groups is None else groups
-        self._n = n = np.where(number > 1, number, np.nan)[:, None]
-        self._first, second, fourth = powers
-        self._products = found.products[:joint, :joint]
-
+        powers[:, found.targets] = found.powers[..., :width].transpose(1, 0, 2)
+        self.count, self._outliers = number if groups is None else groups, found.outliers
+        self._n = n = np.where(self.count > 1, self.count, np.nan)[:, None]
+        first, second, fourth = powers
+        self._means = first / n
         # Rounding can leave the variance of a constant just under zero.
-        variance = np.maximum(second - self._first**2 / n, 0.0) * (n - 1) / n
-        self.se = np.sqrt(variance) / self._scale
+        self._squares = np.maximum(second - first * self._means, 0.0)
+        self.se = np.sqrt(self._squares * (n - 1) / n) / self._scale
+        if self._noise:
+            self.se = np.sqrt(self.se**2 + np.square(self._noise.deviations).sum(axis=0))
         df = 2 * second**2 / (fourth - second**2 / n)
         self.df = np.where(np.isnan(self.se), np.nan, np.where((df > 0) & (df < n - 1), df, n - 1))
 
-    @np.errstate(all="ignore")
-    def covariance(self) -> Floats:
-        """Of the first `joint` estimates of the only target."""
-        size, n = len(self._products), self._n[0, 0]
-        first, scale = self._first[0, :size], self._scale[0, :size]
-        upper = (self._products - np.outer(first, first) / n) * ((n - 1) / n)
-        upper = upper / scale[:, None] / scale
-        return np.asarray(np.triu(upper) + np.triu(upper, 1).T)
+    @cached_property
+    def _factors(self) -> Floats:
+        """They turn scaled changes, once centred, into deviations."""
+        return np.sqrt((self._n - 1) / self._n) / self._scale
+
+    def _within_targets(self, found: Replicates, size: int) -> Covariance:
+        products = np.zeros((len(self.se), size, size))
+        products[found.targets] = found.products[:, :size, :size]
+        means, factors = self._means[:, :size, None], self._factors[:, :size, None]
+        centred = products - self._n[..., None] * means * means.swapaxes(1, 2)
+        matrices = _symmetric(centred * factors * factors.swapaxes(1, 2))
+        if self._noise:
+            noise = self._noise.deviations[..., :size]
+            matrices += np.einsum("rti,rtj->tij", noise, noise)
+        return Covariance(matrices)
+
+    def _joint_pass(self, columns: Columns) -> tuple[Replicates, Floats]:
+        answers = self._samples.each_shard(leave_out_jointly, (self._refits, columns))
+        matrix = joined(columns, ((np.arange(columns.count), part) for _, part in answers))
+        return added((sums for sums, _ in answers), self._refits), matrix
+
+    def _joint(self, columns: Columns, upper: Floats) -> Covariance:
+        """Centre the products. If that matrix cannot give all contrasts, find its root instead."""
+        kept = columns.places >= 0
+        targets, statistics = np.nonzero(kept)
+        size, markers = len(targets), columns.markers[targets]
+        means, factors, products = self._means[kept], self._factors[kept], _symmetric(upper)
+        # The groups without replicates have changes of 0, and so deviations of minus the mean.
+        unseen = np.sqrt(np.maximum(self._n[targets, 0] - products[markers, markers], 0.0))
+        further = [((unseen * means * factors)[None], markers)]
+        if self._noise:
+            further.append((self._noise.deviations[:, kept], self._noise.pools[targets]))
+
+        centred = products[:, :size] - products[:, markers] * means
+        matrix = (centred[:size] - centred[markers] * means[:, None]) * factors * factors[:, None]
+        for deviations, pools in further:
+            matrix += np.where(pools == pools[:, None], deviations.T @ deviations, 0.0)
+        if not any(_is_nearly_singular(matrix, statistics == s) for s in np.unique(statistics)):
+            return Covariance(_symmetric(matrix)[None])
+
+        _, root = self._joint_pass(columns._replace(as_root=True))
+        rows = [(root[:, :size] - root[:, markers] * means) * factors]
+        for deviations, pools in further:
+            rows += [np.where(pools == pool, deviations, 0.0) for pool in np.unique(pools)]
+        return Covariance(np.vstack(rows)[None], as_root=True)
+
+    def errors(self, places: Mapping[str, Ints]) -> Errors | None:
+        """For `Study.results`, from each statistic's `places` line by line."""
+        return self.covariance and Errors.of(self.covariance, places)
+
+    @cached_property
+    def influential(self) -> list[Influence]:
+        """Of the estimates that were watched, those whose variance one replicate dominates."""
+        found = []
+        for target, column, change, estimate, name in self._outliers:
+            squares, mean = self._squares.item(target, column), self._means.item(target, column)
+            if squares and (share := (change - mean) ** 2 / squares) > 0.5:
+                found.append(Influence(target, column, share, estimate, name))
+        return sorted(found, key=lambda influence: influence[:3])
 
     @np.errstate(all="ignore")
-    def with_bases(self, bases: Ints) -> tuple[Floats, Floats]:
-        """How many groups each target shares with its base, and their estimates' covariances.
+    def with_bases(self, bases: Ints, columns: int | None = None) -> tuple[Floats, Floats]:
+        """How many groups each target shares with its base, and the variances of its differences.
 
-        A target without a base has -1. All of a group's by-groups are in one shard. Only the
-        first job is solved, so the estimates that `combine` changes are of no use here.
+        A target without a base has -1. Only the first job is solved, so the estimates must be in
+        the first `columns`, which `combine` leaves as they are.
         """
-        jobs, _, outside, *_ = self._refits
-        task = (
-            self._refits._replace(jobs=jobs[:1], outside=outside[:1], combine=None),
-            bases,
-            _padded(self._first / self._n),
+        jobs, sums, outside, *_ = self._refits
+        columns = columns or self.se.shape[1]
+        full = self._refits.full.copy()
+        full[:, columns:] = np.nan
+        refits = self._refits._replace(jobs=jobs[:1], sums=sums[:1], outside=outside[:1], full=full)
+        refits = refits._replace(combine=None, watched=None, paired=0)
+        means, factors = self._means[:, :columns], self._factors[:, :columns]
+        shared, squares = np.zeros(len(bases)), np.zeros((3, *means.shape))
+        answers = self._samples.each_portion(overlap_with_bases, (refits, bases, means, factors))
+        for overlap in filter(None, answers.values()):
+            shared[overlap.targets] += overlap.groups
+            squares[:, overlap.targets] += overlap.squares
+
+        # Shared groups add the square of their difference, which cannot cancel. The others add
+        # what is left of each side's variance.
+        own, of_base, variances = squares
+        alone = self._squares[:, :columns] * factors**2
+        for side, in_both in (slice(None), own), (bases, of_base):
+            variances += np.maximum(alone[side] - in_both, 0.0) * (self._n[side] > shared[:, None])
+        if self._noise:
+            ours, pools = self._noise.deviations[..., :columns], self._noise.pools
+            theirs, in_one_pool = ours[:, bases], (pools == pools[bases])[:, None]
+            variances += np.where(in_one_pool, (ours - theirs) ** 2, ours**2 + theirs**2).sum(
+                axis=0
+            )
+        return shared, variances
+
+
+def _joint_columns(full: Floats, keep: Keep, parents: Ints | None) -> Columns:
+    wanted = ~np.isnan(full)
+    wanted[:, keep.columns :] = wanted[:, list(keep.repeats)] = False
+    if (count := int(wanted.sum())) > MOST_JOINT:
+        raise InputError(
+            f"joint=True keeps the covariance of at most {MOST_JOINT:,} estimates, and this call "
+            f"has {count:,}. Use fewer by-groups, outcomes or waves, or a lower order."
         )
-        shared, products = np.zeros(len(bases)), np.zeros_like(self._first)
-        for found in filter(None, self._samples.each_portion(_overlap, task).values()):
-            targets, count, sums = found
-            shared[targets] += count
-            products[targets] += sums[:, : products.shape[1]]
-        factors = np.sqrt((self._n - 1) / self._n) / self._scale
-        return shared, products * factors * factors[bases]
+    places = np.full(full.shape, -1)
+    places[wanted] = np.arange(count)
+    samples = np.arange(len(full)) if parents is None else parents
+    samples = np.where(wanted.any(axis=1), samples, -1)  # Those without estimates share a marker.
+    return Columns(places, count + np.unique(samples, return_inverse=True)[1], as_root=False)
+
+
+def _is_nearly_singular(covariance: Floats, chosen: Any) -> bool:
+    """Whether some contrast of the `chosen` estimates has next to none of their variance."""
+    at = np.flatnonzero(chosen & (np.diag(covariance) > 0) & np.isfinite(np.diag(covariance)))
+    sd = np.sqrt(covariance[at, at])
+    correlation = covariance[np.ix_(at, at)] / sd / sd[:, None]
+    return len(at) > 1 and bool(np.linalg.eigvalsh(correlation)[0] < _LEAST_EIGENVALUE)

@@ -379,7 +379,7 @@ def test_the_jackknife_of_many_groups_and_comparisons(call, monkeypatch):
     exact = call(rows, "y", "group", **keywords).to_arrow()
     se = exact["mu2_se"].to_numpy()
     assert_allclose(exact["mu2_diff_se"][2:].to_numpy(), np.hypot(se[:2], se[2:]))
-    monkeypatch.setattr("fastmoments._inference.jackknife.MANY_GROUPS", 1000)
+    monkeypatch.setattr("fastmoments._inference.replicates.MANY_GROUPS", 1000)
     quick = pickle.loads(pickle.dumps(call(rows, "y", "group", **keywords))).to_arrow()
     for name in "mu2_se", "skewness_se", "kurtosis_se":
         assert_allclose(quick[name], exact[name], 1e-8)

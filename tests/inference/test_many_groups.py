@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastmoments as fm
-from fastmoments._inference import jackknife
+from fastmoments._inference import replicates
 
-GROUPS = jackknife.MANY_GROUPS + 3
+GROUPS = replicates.MANY_GROUPS + 3
 pytestmark = pytest.mark.filterwarnings("ignore::fastmoments.MomentsWarning")
 
 
@@ -45,17 +45,17 @@ def errors_in(table):
 
 def assert_as_exact(monkeypatch, call, rtol):
     """Compare with the exact way, and give the number of groups that were left to it."""
-    left, changes = [], jackknife._changes
+    left, exact_tasks = [], replicates._Portion.exact_tasks
 
-    def counting(portion, refits, pool, wanted=None):
-        left.append(0 if wanted is None else wanted.sum())
-        return changes(portion, refits, pool, wanted)
+    def counting(self, wanted, pool):
+        left.append(0 if wanted.all() else wanted.sum())
+        return exact_tasks(self, wanted, pool)
 
     with monkeypatch.context() as patch:
-        patch.setattr(jackknife, "_changes", counting)
+        patch.setattr(replicates._Portion, "exact_tasks", counting)
         quick = errors_in(call())
         patch.undo()
-        patch.setattr(jackknife, "MANY_GROUPS", 10**9)
+        patch.setattr(replicates, "MANY_GROUPS", 10**9)
         exact = errors_in(call())
     assert any(np.isfinite(column).any() for column in exact.values())
     assert any(not np.array_equal(quick[name], exact[name], equal_nan=True) for name in exact)
@@ -94,7 +94,7 @@ def test_a_wild_group_is_left_to_the_exact_way(monkeypatch, wild, weights):
 def test_a_dominant_weight_takes_no_shortcut(monkeypatch):
     rows = panel(wild="weight")
     quick = fm.estimate(rows, "y", "id", se=True, weights="w").covariance()
-    monkeypatch.setattr(jackknife, "MANY_GROUPS", 10**9)
+    monkeypatch.setattr(replicates, "MANY_GROUPS", 10**9)
     np.testing.assert_array_equal(
         quick, fm.estimate(rows, "y", "id", se=True, weights="w").covariance()
     )
@@ -113,7 +113,7 @@ def test_covariances_from_csr_with_gaps(monkeypatch, order):
     y = np.where(np.arange(len(rows)) % 11, rows["y"], np.nan)
     offsets = np.searchsorted(rows["id"], np.arange(GROUPS + 1))
     quick = fm.estimate_csr(y, offsets, se=True, order=order).covariance()
-    monkeypatch.setattr(jackknife, "MANY_GROUPS", 10**9)
+    monkeypatch.setattr(replicates, "MANY_GROUPS", 10**9)
     exact = fm.estimate_csr(y, offsets, se=True, order=order).covariance()
     scale = np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))
     assert_allclose(quick / scale, exact / scale, atol=1e-6)

@@ -9,6 +9,7 @@ from ..._base.arrays import Floats
 from ..._compiled.reduction.jobs import Job, Values
 from ..._compiled.reduction.refitting import Gaps
 from ..._engines.shards import Samples, Summed
+from ..._inference.covariances import Keep
 from ..._inference.doubts import CHECKED, differs, gap_counts, is_weak
 from ..._inference.hypotheses import normal_theory, tested
 from ..._inference.jackknife import Jackknife
@@ -157,7 +158,7 @@ def add_errors(levels: Levels, summed: Summed, method: Method) -> dict[str, Vect
     joint = (names.index(of_levels[-1]) + 1) * count if samples.size == 1 else 0
     scale = _scales(values, refitted)
     jackknife = Jackknife(
-        samples, every, np.hstack(full), scale=scale, combine=combine, joint=joint
+        samples, every, np.hstack(full), scale=scale, combine=combine, keep=Keep(joint)
     )
     levels.take_errors(jackknife)
     if method.leaves_out:
@@ -168,4 +169,6 @@ def add_errors(levels: Levels, summed: Summed, method: Method) -> dict[str, Vect
         values |= {f"_{name}_differs": differs(values, name) for name in CHECKED}
         _explain_gaps(samples, job, checking, values)
     values |= tested(values)
-    return {"_covariance": levels.covariance_fact(jackknife.covariance())} if joint else {}
+    return (
+        {"_covariance": levels.covariance_fact(jackknife.covariance.matrices[0])} if joint else {}
+    )

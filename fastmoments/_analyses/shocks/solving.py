@@ -10,6 +10,7 @@ import pyarrow as pa
 from ..._base.arrays import Floats, Ints, Numbers
 from ..._engines.shards import Summed
 from ..._engines.timeline import timeline_of
+from ..._inference.covariances import Keep
 from ..._inference.hypotheses import normal_theory, tested
 from ..._inference.jackknife import Jackknife
 from ..._inference.statistics import STATISTICS
@@ -82,10 +83,12 @@ def _add_errors(
     dimensions = np.repeat([STATISTICS[name].dimension for name in levels.statistics], len(SHOCKS))
     scale = size ** -np.tile(dimensions, entries.wave_count)
     joint = len(dimensions) if study.size == 1 and not study.options.each_time else 0
-    jackknife = Jackknife(study.samples, [summed], summed.solve(), scale=scale, joint=joint)
+    jackknife = Jackknife(study.samples, [summed], summed.solve(), scale=scale, keep=Keep(joint))
     levels.take_errors(jackknife, study.bases, entries.of)
     values |= tested(values | normal_theory(values | {"raw_variance": values["positive_mu2"]}))
-    return {"_covariance": levels.covariance_fact(jackknife.covariance())} if joint else {}
+    return (
+        {"_covariance": levels.covariance_fact(jackknife.covariance.matrices[0])} if joint else {}
+    )
 
 
 def _check_of_lags(study: Study, job: ShockSums, size: Floats) -> Iterator[Remark]:

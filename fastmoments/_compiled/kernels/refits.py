@@ -15,15 +15,31 @@ STRIDE = TILE + 8  # A tile's width. With a power of two, its rows would evict e
 
 
 @helper
-def _add_powers(tile: Floats, count: int, powers: Floats) -> None:
-    """Add to `powers[j]` the sums of the first, second and fourth powers of `tile[j]`."""
+def _add_powers(tile: Floats, count: int, start: int, powers: Floats, largest: Floats) -> None:
+    """Add to `powers[j]` the sums of the first, second and fourth powers of `tile[j]`.
+
+    The tile is searched for `largest[j]` only if one change may make up most of its squares.
+    """
     for j in range(len(powers)):
         first = second = fourth = repeat(0.0)
         for i in range(0, count, WIDTH):
             change = load(tile, (j, i))
             square = change * change
             first, second, fourth = first + change, second + square, fourth + square * square
-        store(powers, (j, 0), load(powers, (j, 0)) + totals(first, second, fourth, 0.0))
+        sums = totals(first, second, fourth, 0.0)
+        store(powers, (j, 0), load(powers, (j, 0)) + sums)
+        store(largest, (len(powers), 0), sums)
+        squares, fourths = largest[len(powers), 1], largest[len(powers), 2]
+        if fourths > 0.1 * squares * squares and squares > largest[j, 0] * largest[j, 0]:
+            _note_largest(tile, count, start, j, largest)
+
+
+@helper
+def _note_largest(tile: Floats, count: int, start: int, j: int, largest: Floats) -> None:
+    """Keep in `largest[j]` the change of `tile[j]` that is furthest from 0, and its group."""
+    for i in range(count):
+        if abs(tile[j, i]) > abs(largest[j, 0]):
+            largest[j, 0], largest[j, 1] = tile[j, i], start + i
 
 
 @helper
@@ -54,9 +70,16 @@ def sum_refits(
     tile: Floats,
     powers: Floats,
     products: Floats,
+    largest: Floats,
+    columns: Ints,
+    changes: Floats,
+    counted: Numbers,
     left: Numbers,
 ) -> bool:
-    """Add to `powers` and `products`, and overwrite `left` with whether each group is not done.
+    """Add to `powers` and `products`, and overwrite `counted` and `left` for each group.
+
+    `largest` is as in `_note_largest`, and needs a spare row. The changes are copied to their
+    `columns` of `changes`, if that has any rows.
 
     `inputs` has a row for each group, or with `y` is room for a tile of cells. It needs `WIDTH`
     spare rows, as does `weights` if the loop reads any. Returns False if `sum_cells` refuses.
@@ -69,8 +92,11 @@ def sum_refits(
             if sum_cells(y, offsets[start : start + count + 1], links, inputs) == REFUSED:
                 return False
         call_loop(loop, inputs[first:], count, weights[start:], settings, 0.0, tile)
-        _add_powers(tile, count, powers)
+        _add_powers(tile, count, start, powers, largest)
         _add_products(tile, count, products)
         for i in range(count):
-            left[start + i] = tile[LEFT, i] > 0.0
+            counted[start + i], left[start + i] = tile[COUNTED, i] > 0.0, tile[LEFT, i] > 0.0
+        for i in range(count if len(changes) else 0):
+            for j in range(len(columns)):
+                changes[start + i, columns[j]] = tile[CHANGES + j, i]
     return True

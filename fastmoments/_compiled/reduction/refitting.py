@@ -6,7 +6,7 @@ That is exact but for rounding. A group whose subtraction would cost digits is l
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -19,18 +19,21 @@ from ..compiler.tracing import Instruction, Number, Trace, exceeds, maximum, onl
 from ..kernels.cell_sums import FIELDS, LINKS, TILE
 from ..kernels.lanes import WIDTH, whole_lanes
 from ..kernels.merging import GUIDE, LEAD, ORIGIN, REST, merge_rows
-from ..kernels.refits import CHANGES, COUNTED, STRIDE, sum_refits
+from ..kernels.refits import CHANGES, STRIDE, sum_refits
 from ..kernels.replicates import POWERS
 from .jobs import Job, Reducer
 from .nested import BadRowsError, blocks_of
 from .sums import Groups, as_bounds
 
 _BLOCK_GROUPS = 1 << 15  # In one task, if they are cells.
+_KEPT_GROUPS = 1 << 12  # The same, if their changes are kept.
 _MOST_STEPS = 6000  # A longer loop would take seconds to compile.
 _LEAST_LEFT = 1e-3  # A group may be subtracted from a sum if this share of the sum remains.
 # The heaviest member is summed separately to avoid cancellation. Below this share of the other
 # members' weight, no digits are at risk.
 _LIGHT_LEAD = 1 / 16
+
+Combine = Callable[..., Any]  # Gives the estimates from what each job solves for.
 
 
 class Gaps(NamedTuple):
@@ -106,7 +109,9 @@ class _WithoutGroup:
 
 @lru_cache(maxsize=64)
 def _loop(
-    solvers: tuple[tuple[Plan, tuple[str, ...]], ...], gaps: Gaps | None, columns: tuple[int, ...]
+    solvers: tuple[tuple[Plan, tuple[str, ...]], ...],
+    combine: Combine | None,
+    columns: tuple[int, ...],
 ) -> Loop | None:
     """The loop that fills a tile of `kernels.refits` for some columns of the estimates."""
     trace, jobs, width = Trace(), list[_WithoutGroup](), 0
@@ -115,7 +120,7 @@ def _loop(
         width = _input_width(plan) + (width if plan.top > 1 else 0)  # Jobs share their cells.
     presence, pairs = jobs[-1].presence, zip(jobs, solvers, strict=True)
     by_job = [np.array([job.estimates(solved, presence)], object) for job, (_, solved) in pairs]
-    (estimates,) = gaps(*by_job) if gaps else by_job[0]
+    (estimates,) = combine(*by_job) if combine else by_job[0]
     changes = [
         (estimates[j] - trace.setting((None, ("full", j)))) * trace.setting((None, ("scale", j)))
         for j in columns
@@ -146,6 +151,18 @@ def _in_one_row(job: Job, sums: Floats) -> Floats | None:
     return merged[0]
 
 
+class Refitted(NamedTuple):
+    """What the loop finds in a block. Changes are scaled, and estimates that do not exist NaN."""
+
+    counted: Numbers  # True for the groups that it has left out,
+    left: Numbers  # and for those that it could not.
+    powers: Floats  # Shaped (POWERS, estimates).
+    products: Floats  # Of the first `paired` estimates.
+    largest: Floats  # Each estimate's largest change, if that makes up much of the squares,
+    largest_at: Ints  # and its group's position in the block.
+    changes: Floats  # Of each group, if they were to be kept.
+
+
 class Refitter(NamedTuple):
     """The compiled jackknife of one sample's groups."""
 
@@ -155,13 +172,13 @@ class Refitter(NamedTuple):
     settings: Floats
     columns: Ints  # The estimates that exist, and so have changes.
     width: int  # Of all estimates.
-    joint: int
+    paired: int
 
-    def blocks(self) -> list[Groups]:
+    def blocks(self, keeps: bool) -> list[Groups]:
         """The groups of each task. A group too large for one is in none."""
         groups, data = self.groups, self.groups.portion.cells
         sample = data._replace(offsets=[*data.offsets[:-1], np.array([groups.start, groups.stop])])
-        (whole,) = blocks_of(sample, _BLOCK_GROUPS)
+        (whole,) = blocks_of(sample, _KEPT_GROUPS if keeps else _BLOCK_GROUPS)
         if not whole.sub_blocks:
             return [groups]
         ranges = [(block.start, block.stop) for block in whole.sub_blocks if not block.sub_blocks]
@@ -181,39 +198,42 @@ class Refitter(NamedTuple):
             return None, as_bounds([]), Reducer(portion, self.jobs[0]).ready_cells(start, stop)
         return data.y, as_bounds(data.offsets[0][start : stop + 1]), aligned((TILE + WIDTH, FIELDS))
 
-    def sum_changes(self, block: Groups, left: Numbers) -> tuple[float, Floats, Floats]:
-        """How many groups were left out, the sums of `POWERS` of the changes, and of products.
-
-        Those groups are struck off `left`, a mask of all the portion's.
-        """
+    def sum_changes(self, block: Groups, keeps: bool) -> Refitted:
+        """Leave out each group of a block. `keeps` says whether the changes are wanted."""
         columns, given, weights = self.columns, block.portion.cells.weights, np.zeros(0)
         if given is not None:
             weights = np.concatenate([given[block.start : block.stop], np.zeros(WIDTH)])
-        joint = columns[columns < self.joint]
+        paired, count = columns[columns < self.paired], block.stop - block.start
         tile = aligned((CHANGES + whole_lanes(len(columns)), STRIDE))
         sums = np.zeros((CHANGES + len(columns), WIDTH))
-        of_pairs = np.zeros((whole_lanes(len(joint)),) * 2)
+        of_pairs, peaks = (
+            np.zeros((whole_lanes(len(paired)),) * 2),
+            np.zeros((len(sums) + 1, WIDTH)),
+        )
+        changes, flags = np.empty((count * keeps, self.width)), np.empty((2, count), bool)
         y, offsets, inputs = self._inputs(block)
         links, loop = np.empty(LINKS, np.int64), (self.loop.address, self.settings)
-        undone = left[block.start : block.stop]
-        if not sum_refits(y, offsets, links, inputs, weights, *loop, tile, sums, of_pairs, undone):
+        outputs = sums, of_pairs, peaks, columns, changes, *flags
+        if not sum_refits(y, offsets, links, inputs, weights, *loop, tile, *outputs):
             raise BadRowsError
-        powers = np.full((len(POWERS), self.width), np.nan)
+        powers, largest = np.full((len(POWERS), self.width), np.nan), np.zeros((2, self.width))
         powers[:, columns] = sums[CHANGES:, : len(POWERS)].T
-        products = np.full((whole_lanes(self.joint),) * 2, np.nan)
-        products[joint[:, None], joint] = of_pairs[: len(joint), : len(joint)]
-        return sums[COUNTED, 0], powers, products
+        largest[:, columns] = peaks[CHANGES:-1, :2].T
+        products = np.full((whole_lanes(self.paired),) * 2, np.nan)
+        products[paired[:, None], paired] = of_pairs[: len(paired), : len(paired)]
+        at = largest[1].astype(np.int64)
+        return Refitted(flags[0], flags[1], powers, products, largest[0], at, changes)
 
 
 @np.errstate(divide="ignore", over="ignore")
 def refitter_for(
     jobs: Sequence[Job],
     totals: Sequence[Floats],
-    gaps: Gaps | None,
+    combine: Combine | None,
     groups: Groups,
     full: Floats,
     scale: Floats,
-    joint: int,
+    paired: int,
 ) -> Refitter | None:
     """From each job's sums over a whole sample. None if they do not allow subtraction."""
     given: dict[Hashable, float] = {}
@@ -228,10 +248,9 @@ def refitter_for(
     for kind, values in ("full", full), ("scale", scale):
         given |= {(None, (kind, at)): value for at, value in enumerate(values.tolist())}
 
-    count = len(jobs[0].solved) * (jobs[0].top + 1)
-    columns = np.flatnonzero(~np.isnan(full[:count]))
+    columns = np.flatnonzero(~np.isnan(full))
     solvers = tuple((job.plan, job.solved) for job in jobs)
-    if (loop := _loop(solvers, gaps, tuple(columns.tolist()))) is None:
+    if (loop := _loop(solvers, combine, tuple(columns.tolist()))) is None:
         return None
     settings = np.array([given[name] for name in loop.settings], np.float64)
-    return Refitter(jobs, groups, loop, settings, columns, len(full), joint)
+    return Refitter(jobs, groups, loop, settings, columns, len(full), paired)

@@ -14,8 +14,10 @@ from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import pyarrow as pa
 
 from ..._base.arrays import Floats, Ints, Numbers, Words, read_only
+from ..._base.arrow import from_numpy
 from ..._base.threads import Pool
 from ..kernels.cell_sums import COUNT
 from ..kernels.replicates import add_all_but_each
@@ -35,8 +37,12 @@ class Portion(NamedTuple):
     samples: Ints  # The number that each of its samples has among all samples.
     cells: Nested
     timed: TimedRows | None = None  # If the model has a time.
-    group_ids: Words | None = None  # With `by`, each outermost group's id, which may recur.
+    group_ids: Words | None = None  # See `Shard.outermost`.
     name: tuple[int, ...] = ()  # No other portion has it.
+    clusters: Ints | None = None  # With `cluster`, the bounds of the clusters among the groups.
+    # The ids of the groups at some positions, and those of their clusters if there are any.
+    ids: Callable[[Ints], pa.Array] = from_numpy
+    left_out_ids: Callable[[Ints], pa.Array] = from_numpy
 
     def by_sample(self) -> Iterator[Groups]:
         """All outermost groups of each sample."""
@@ -66,6 +72,25 @@ class Groups(NamedTuple):
     def cell_bounds(self) -> Ints:
         """The cell at which each group starts, and then where the last one ends."""
         return self.unit_bounds[0]
+
+    @property
+    def replicates(self) -> Ints:
+        """The bounds of what the jackknife leaves out at once: each group, or each cluster."""
+        if (clusters := self.portion.clusters) is None:
+            return np.arange(self.start, self.stop + 1)
+        inner = clusters[slice(*np.searchsorted(clusters, [self.start + 1, self.stop]))]
+        return np.concatenate([[self.start], inner, [self.stop]])
+
+    @property
+    def replicate_cells(self) -> Ints:
+        """The same bounds, among the cells."""
+        if self.portion.clusters is None:
+            return self.cell_bounds
+        return self.cell_bounds[self.replicates - self.start]
+
+    def cut(self, starts: Sequence[int]) -> list[Groups]:
+        """The blocks that start at some positions."""
+        return [self._replace(start=a, stop=b) for a, b in pairwise([*starts, self.stop])]
 
     @property
     def weights(self) -> Floats:
@@ -112,6 +137,7 @@ class SummedBlock(NamedTuple):
     totals: Totals
     group_sums: Callable[[], GroupSums]
     groups: slice  # Their positions in the portion.
+    replicates: Callable[[Totals], GroupSums] | None = None  # See `PlainSums.replicates`.
 
 
 class Sums(Protocol):
@@ -179,6 +205,13 @@ def outside_each(job: Sums, parts: Sequence[Totals], beyond: Totals | None) -> l
     return [Totals(part.targets, outside) for part, outside in pairs]
 
 
+def solved_without_each(job: Sums, own: GroupSums, outside: Floats) -> GroupSums:
+    """The estimates without each of some sums, in their place. `outside` is by target."""
+    rest = job.all_but_each(own.sums, own.bounds, outside)
+    targets = own.targets if len(own.targets) == 1 else np.repeat(own.targets, np.diff(own.bounds))
+    return own._replace(sums=job.solve(rest, targets))
+
+
 class PlainSums(ABC):
     """Rows of `width` numbers that merge by adding, but for some last ones that are `maxima`.
 
@@ -203,8 +236,33 @@ class PlainSums(ABC):
 
     def block_totals(self, groups: Groups) -> Totals:
         """The totals of `group_sums`. An analysis may know a quicker way to them."""
-        group_sums = self.group_sums(groups)
-        return Totals(group_sums.targets, self.merge(group_sums.sums, group_sums.bounds))
+        own = self._left_out_sums(groups)
+        return Totals(own.targets, self.merge(own.sums, own.bounds))
+
+    def replicates(self, groups: Groups, outside: Totals) -> GroupSums:
+        """The estimates without each of `groups.replicates`, from the sums `outside` the block.
+
+        An analysis may know a quicker way to them, such as one sweep of each group's rows. It may
+        then give them other targets than its sums have: those of the jackknife's `full`.
+        """
+        own, order = self._left_out_sums(groups), np.argsort(outside.targets)
+        at = order[np.searchsorted(outside.targets, own.targets, sorter=order)]
+        return solved_without_each(self, own, outside.sums[at])
+
+    def _left_out_sums(self, groups: Groups) -> GroupSums:
+        """The sums of each group, or of each cluster."""
+        if (clusters := groups.portion.clusters) is None:
+            return self.group_sums(groups)
+        parts, present = [], []
+        for own in map(self.group_sums, groups.cut(self.cuts(groups))):  # A cluster may be large.
+            starts = clusters[np.searchsorted(clusters, own.groups, "right") - 1]
+            keys = np.repeat(own.targets, np.diff(own.bounds)) * groups.stop + starts
+            parts.append(merged(self, [Totals(keys, own.sums)]))
+            present.append(np.unique(keys[own.present]))
+        keys, sums = merged(self, parts)
+        targets, starts = np.divmod(keys, groups.stop)
+        runs = np.flatnonzero(np.diff(targets, prepend=-1, append=-1))
+        return GroupSums(targets[runs[:-1]], runs, sums, np.isin(keys, np.hstack(present)), starts)
 
     def target_count(self, samples: int) -> int:
         """One for each sample, unless an analysis says otherwise."""
@@ -212,13 +270,21 @@ class PlainSums(ABC):
 
     def blocks(self, portion: Portion, pool: Pool) -> list[SummedBlock]:
         """See `Sums`."""
-        blocks = [
-            groups._replace(start=start, stop=stop)
-            for groups in portion.by_sample()
-            for start, stop in pairwise([*self.cuts(groups), groups.stop])
-        ]
+        blocks, clusters = list[Groups](), portion.clusters
+        for groups in portion.by_sample():
+            starts = self.cuts(groups)
+            if clusters is not None:  # No cluster is cut in two.
+                starts = np.unique(
+                    clusters[np.searchsorted(clusters, starts, "right") - 1]
+                ).tolist()
+            blocks += groups.cut(starts)
         return [
-            SummedBlock(totals, partial(self.group_sums, block), slice(block.start, block.stop))
+            SummedBlock(
+                totals,
+                partial(self.group_sums, block),
+                slice(block.start, block.stop),
+                partial(self.replicates, block),
+            )
             for totals, block in zip(pool.each(self.block_totals, blocks), blocks, strict=True)
         ]
 
