@@ -47,6 +47,7 @@ def crossed(
     covariates: Names | None = None,
     categorical: Names | None = None,
     fit: Fit = Model.fit,
+    common_fit: bool = False,
     threads: int | None = None,
     missing: Missing = Reading.missing,
     scheduler: str | None = None,

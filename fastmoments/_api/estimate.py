@@ -27,6 +27,7 @@ from .keywords import TimedKeywords
 
 
 class _Keywords(TimedKeywords, total=False):
+    correct_fit: bool
     weighting: WeightingName
     fourth_moment: FourthMoment
     estimator: Estimator
@@ -70,6 +71,8 @@ def estimate(
     covariates: Names | None = None,
     categorical: Names | None = None,
     fit: Fit = Model.fit,
+    common_fit: bool = False,
+    correct_fit: bool = False,
     where: str | None = None,
     scheduler: str | None = None,
     time_format: str | None = None,
@@ -140,6 +143,8 @@ def estimate_table(
     covariates: Names | None = None,
     categorical: Names | None = None,
     fit: Fit = Model.fit,
+    common_fit: bool = False,
+    correct_fit: bool = False,
     where: str | None = None,
     scheduler: str | None = None,
     time_format: str | None = None,

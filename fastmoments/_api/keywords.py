@@ -20,6 +20,7 @@ class CommonKeywords(ReadingKeywords, total=False):
     covariates: Names | None
     categorical: Names | None
     fit: Fit
+    common_fit: bool
     where: str | None
     scheduler: str | None
     min_count: int | None

@@ -28,6 +28,7 @@ def lags(
     covariates: Names | None = None,
     categorical: Names | None = None,
     fit: Fit = Model.fit,
+    common_fit: bool = False,
     where: str | None = None,
     scheduler: str | None = None,
     min_count: int | None = None,

@@ -60,6 +60,7 @@ def shocks(
     covariates: Names | None = None,
     categorical: Names | None = None,
     fit: Fit = Model.fit,
+    common_fit: bool = False,
     where: str | None = None,
     scheduler: str | None = None,
     time_format: str | None = None,

@@ -120,6 +120,11 @@ NOTES = {
         no_pairs="No {inner!r} unit has two rows at different times in {time!r}.",
         no_near_pairs="No {inner!r} unit has two rows at times at most {max_lag:,} apart in "
         "{time!r}.",
+        fitted_away="The {moments} cannot be estimated: the fit takes so much of some level that "
+        "they cannot be corrected for it. Use fewer covariates or categories.",
+        adjusted_mean="The adjusted mean cannot be estimated: the dummies cannot be told apart "
+        "from the by-groups, as when each category lies in one by-group. Leave that categorical "
+        "out, or keep only by-groups that share categories.",
         moments="The {moments} of {level!r} cannot be estimated:",
         inner_cause="that depends on {cause!r}, whose note says why.",
         singular="its equations are too close to singular. Try the other fourth_moment.",
@@ -263,10 +268,20 @@ NOTES = {
     "covariates": remark(
         fit="These are moments of the residuals from a least-squares fit on {covariates}. They "
         "are consistent, not exactly unbiased, and standard errors hold the fit fixed.",
+        corrected="A least-squares fit on {covariates} is taken out, and the moments and their "
+        "standard errors are corrected for it.",
+        negligible="A least-squares fit on {covariates} is taken out. The moments need no "
+        "correction for it, as a bound shows that to be under 0.02 standard errors.",
+        common="One fit serves all by-groups, and their means are adjusted for the covariates.",
         within="The slopes come from variation within {inner!r} units, whose effects stay in the "
         "residuals.",
         dummies="Entered as dummies: {dummies}.",
         iteration="Their effects were found by iteration, with a tolerance of {tolerance:g}.",
+    ),
+    "means_not_compared": remark(
+        "means not compared",
+        text="The means are not compared: each by-group has a fit of its own, whose intercept "
+        "takes its mean away. Pass common_fit=True (--common-fit) to compare adjusted means.",
     ),
     "collinear": remark(
         pooled="Left out of the fit as collinear, which changes no residual: {columns}.",
@@ -288,10 +303,13 @@ NOTES = {
         "slope on its codes. For a dummy for each value, list it in categorical (--categorical)."
     ),
     "degrees_of_freedom": doubt(
-        "shrunk by the fit",
+        "biased by the fit",
         spent="The fit spends about {spent:,} of the {available:,} degrees of freedom of "
-        "{level!r}. That level's moments are therefore too small: its variance by roughly "
-        "{share:.0%}.",
+        "{level!r}.",
+        shrunk="That level's moments are therefore too small: its variance by roughly {share:.0%}.",
+        moved="The fit biases the moments of {level!r}. Correcting for it would move, roughly, "
+        "{moves}.",
+        correct="Pass correct_fit=True (--correct-fit).",
         fewer="Use fewer covariates or categories.",
         fewer_or_within="Use fewer covariates or categories, or fit='within'.",
     ),

@@ -117,3 +117,17 @@ class LevelOptions(Options):
         super().check_model(model)
         if self.compare and self.compare.column not in model.by:
             raise InputError(f"compare names {self.compare.column!r}. Name it in by (--by) too.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions(Options):
+    """What an analysis takes that can correct its estimates for the fit of covariates.
+
+    Options
+    -------
+    correct_fit
+        Correct the moments and their standard errors for what the fit of the covariates took.
+        With `se`, it also gives the slopes' standard errors.
+    """
+
+    correct_fit: bool = False

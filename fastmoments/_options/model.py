@@ -67,8 +67,8 @@ class Model:
         Columns whose values split the rows into separate samples. A sample that is too
         small to estimate gets NaN, and a note that says why.
     covariates
-        Columns or terms, such as `age^2`, whose least-squares fit is taken out first. The
-        estimates are then consistent, but not exactly unbiased.
+        Columns or terms, such as `age^2`, whose least-squares fit is taken out first. Without
+        `correct_fit`, the estimates are then consistent but not unbiased.
     categorical
         Covariates that enter as dummies, or interactions such as `industry:year`. They need
         not be in `covariates` too.
@@ -88,6 +88,9 @@ class Model:
     fit
         Where the covariates' slopes come from: all variation, or only that within the
         innermost groups. Either way, the groups' effects stay in what is left.
+    common_fit
+        Fit one set of slopes and dummies to all by-groups, with an intercept for each. Their
+        means are then adjusted means, as in an analysis of covariance.
     """
 
     outcomes: tuple[str, ...] = field(default=(), metadata={"keyword": "y"})
@@ -100,6 +103,7 @@ class Model:
     where: str | None = None
     fit: Fit = "pooled"
     time_format: str | None = None
+    common_fit: bool = False
     shows_units: bool = field(default=False, metadata={"option": False})  # Results name them.
     outermost: int = field(default=1, metadata={"option": False})  # See `Analysis`.
     pairing: Pairing | None = field(default=None, metadata={"option": False})
@@ -118,6 +122,7 @@ class Model:
         named = as_names("y", y), as_names("levels", levels), as_names("by", by)
         model = cls(*named, terms, factors, **others)
         check_choice("fit", model.fit, get_args(Fit))
+        check_choice("common_fit", model.common_fit, (False, True))
         for argument in "weights", "time", "time_format", "where":
             if not isinstance(value := others.get(argument), str | None):
                 what = _TAKES.get(argument, "a column's name")

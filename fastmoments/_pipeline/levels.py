@@ -177,6 +177,24 @@ class Levels:
         by_level = covariance[np.ix_(positions, positions)]
         return [np.where(np.logical_or.outer(absent, absent), np.nan, by_level).tobytes()]
 
+    def _on_means(self) -> list[Remark]:
+        """Blank what cannot be said of the means after a fit, and say why."""
+        study, values = self.study, self.values
+        if not (study.first_stage and study.model.by and "mean" in values):
+            return []
+        if not study.model.common_fit:
+            withheld = note("means_not_compared")
+            return (
+                [] if study.bases is None else [Remark(study.bases >= 0, [withheld], withheld.code)]
+            )
+        if not study.options.se and "mean_se" in values:  # It would lack the slopes' error.
+            values["mean_se"] = np.full_like(values["mean"], np.nan)
+        lacking = np.array([not fit.adjusts_means for fit in study.fits])
+        for name in values.keys() & {"mean", "mean_se", "mean_df"}:
+            values[name] = np.where(lacking[:, None], np.nan, values[name])
+        why = note("not_identified", say=["adjusted_mean"])
+        return [Remark(lacking & (study.counts[:, -1] > 0), [why], why.code)]
+
     def results(
         self, columns: Mapping[str, Vector], facts: Mapping[str, Vector], remarks: Iterable[Remark]
     ) -> Results:
@@ -188,6 +206,7 @@ class Levels:
         "_assumption" to keep in mind.
         """
         study, fits, declared = self.study, self.study.fits, self.study.analysis.form.declared
+        remarks = [*remarks, *self._on_means()]
         chosen = {n: v for n, v in self.values.items() if n in declared or n[0] == "_"}
         known = {
             "n_obs": study.counts[:, -1],
@@ -200,12 +219,18 @@ class Levels:
         if any(fit.coefficients for fit in fits):
             known["coefficients"] = [fit.coefficients for fit in fits]
             known["_slopes"] = study.model.numeric
+            known["_adjusted_mean"] = study.model.common_fit
+        if study.correction and any(study.correction.slope_errors):
+            known["coefficient_se"] = study.correction.slope_errors
         if study.model.weights is not None:
             known["weights"] = study.model.weights
         if study.options.se:
             known |= {"se_method": "jackknife", "clustered_by": study.model.levels[0]}
         if (bases := study.bases) is not None:
             chosen |= differences_of(self.values, bases, study.hidden)
+            if study.first_stage and not study.model.common_fit:
+                for name in chosen.keys() & {"mean_diff", "mean_diff_se", "mean_diff_p"}:
+                    chosen[name] = np.full_like(chosen[name], np.nan)
             shared = chosen.pop("shared")[:, 0]
             withheld = (bases < 0) | study.hidden[bases] | ((shared > 0) & study.too_few(shared))
             known["shared"] = np.where(withheld, np.nan, shared)

@@ -17,7 +17,7 @@ from .._base.errors import InputError
 from .._base.notes import Note, note
 from .._base.wording import listed, plural
 from .._compiled.reduction.derivation import Counting
-from .._compiled.reduction.jobs import Job
+from .._compiled.reduction.jobs import Job, Values
 from .._data.covariates.report import FitReport
 from .._data.grouping.by_groups import as_integers
 from .._data.grouping.crossing import crossed_notes
@@ -32,6 +32,7 @@ from .._report.results import Results
 from .._report.vectors import Coded, Remark, Vector, Vectors
 
 if TYPE_CHECKING:
+    from .._data.covariates.correction import Correction
     from .analysis import Analysis
     from .first_stage import FirstStage
 
@@ -53,12 +54,13 @@ def _some(names: Sequence[str]) -> str:
     return listed(names if len(names) < 7 else [*names[:5], f"{len(names) - 5:,} more"])
 
 
-def _on_method(report: FitReport, model: Model) -> Iterator[Note]:
+def _on_method(report: FitReport, model: Model, treatment: str) -> Iterator[Note]:
     iteration = report.iteration
     values = (columns + 1 for _, columns in report.kept[len(model.numeric) :])
     pairs = zip(model.categorical, values, strict=True)
     applies = {
-        "fit": True,
+        treatment: True,
+        "common": model.common_fit and model.by,
         "within": model.fit == "within",
         "dummies": model.categorical,
         "iteration": iteration,
@@ -87,10 +89,14 @@ def _on_columns_left_out(report: FitReport, model: Model) -> Iterator[Note]:
         yield note("collinear", say=["dummies", cost], columns=listed(entangled))
 
 
-def _on_fit(report: FitReport, model: Model, has_rows: bool, filtered: int) -> Iterator[Note]:
+def _on_fit(study: Study, sample: int, filtered: int) -> Iterator[Note]:
     """Notes on what was done to the rows. The filter removed so many from all by-groups."""
-    if report.coefficients and has_rows:
-        yield from _on_method(report, model)
+    report, model, correction = study.fits[sample], study.model, study.correction
+    if report.coefficients and study.counts[sample, -1]:
+        treatment = "fit"
+        if getattr(study.options, "correct_fit", False):
+            treatment = "corrected" if correction and correction.probed[sample] else "negligible"
+        yield from _on_method(report, model, treatment)
         yield from _on_columns_left_out(report, model)
     if filtered or model.where:  # None may go, as when `!=` has a misspelled value.
         yield note(
@@ -136,6 +142,8 @@ class Study:
     first_stage: FirstStage | None
     notes: Sequence[Note]  # On every sample that has rows.
     groups_used: Floats | float = np.inf  # See `resting_on`.
+    estimates: Values | None = None  # The levels', by which the fit's effect on them is judged.
+    correction: Correction | None = None  # See `fit_review.with_correction`.
 
     @classmethod
     def of(
@@ -228,7 +236,9 @@ class Study:
         """What the filter, the terms and the fit did to each sample. Empty if there are none."""
         if not (self.first_stage or self.tally or self.model.where):
             return []
-        reports = dict(self.first_stage.reports) if self.first_stage else {}
+        reports = {}
+        if stage := self.first_stage:
+            reports = {key: stage.reports.get(stage.fit_of(key), FitReport()) for key in self.keys}
         for (label, term), count in self.tally.items():
             for outcome, name in enumerate(self.model.as_read.outcomes):
                 report = reports.get((label, outcome), FitReport())
@@ -244,8 +254,9 @@ class Study:
         """By sample, a note for each level of which the fit has taken much."""
         if self.first_stage is None:
             return {}
-        counts = np.where(self.hidden[:, None], 0, self.counts).astype(np.int64)
-        return self.first_stage.review(self.keys, counts.tolist(), self.fits)
+        from .fit_review import notes_on_fit
+
+        return notes_on_fit(self)
 
     def out_of_range(self, sample: int, size: float) -> InputError:
         """The error for values of about some size, whose powers leave the range of float64."""
@@ -271,7 +282,7 @@ class Study:
                 shown = {self.keys[i][0] for i in np.flatnonzero(~self.hidden)}
                 withheld = {self.keys[i][0]: fits[i].filtered for i in np.flatnonzero(self.hidden)}
                 filtered -= sum(count for label, count in withheld.items() if label not in shown)
-            yield Remark(everywhere, lambda i: _on_fit(fits[i], model, has_rows[i], filtered))
+            yield Remark(everywhere, lambda i: _on_fit(self, i, filtered))
         if np.count_nonzero(has_rows) < len(has_rows):
             yield Remark(~has_rows, lambda i: [_no_rows(self.outcome(i))], "not_identified")
         if np.count_nonzero(dropped := self.dropped):

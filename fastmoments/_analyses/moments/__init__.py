@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from ..._base.errors import InputError
-from ..._options.estimating import LevelOptions, Variances
+from ..._options.estimating import FitOptions, LevelOptions, Variances
 from ..._options.model import Model
 from ..._pipeline.analysis import Analysis, on_demand
 from .weightings import WEIGHTINGS, Weighting
@@ -24,7 +24,7 @@ def _weightings(wanted: Callable[[Weighting], bool]) -> str:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Method(LevelOptions):
+class Method(FitOptions, LevelOptions):
     """How to estimate.
 
     Options
@@ -112,6 +112,16 @@ class Method(LevelOptions):
             raise InputError(
                 "fourth_moment='printed' exists only for two levels (one id), with weighting "
                 f"{_weightings(lambda rule: rule.in_paper)}. Use fourth_moment='auto'."
+            )
+        if self.correct_fit and model.covariates and self.printed:
+            raise InputError(
+                "The paper has no correction for a fit. Drop fourth_moment='printed', or drop "
+                "correct_fit."
+            )
+        if self.correct_fit and model.covariates and self.serial_lags is not None:
+            raise InputError(
+                "correct_fit assumes that the residuals are independent, and serial_lags that "
+                "they are not. Drop one of them."
             )
         if self.printed and model.weights is not None:
             raise InputError(

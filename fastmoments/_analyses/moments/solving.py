@@ -164,7 +164,11 @@ def solve(study: Study) -> Results:
     """A result for each by-group and outcome. With a time, each is checked against it."""
     method: Method = study.options
     summed, levels = estimated(study, method)
-    values = levels.values
+    if study.first_stage:
+        from .correcting import corrected
+
+        summed, levels = corrected(summed, levels)
+    study, values = levels.study, levels.values
     columns = {"fourth_moment": _fourth_moments(values, method)}
     columns["spread_cv"] = values.get("spread_cv", np.nan)
     facts: dict[str, Vector] = {"weighting": method.weighting, "estimator": method.estimator}

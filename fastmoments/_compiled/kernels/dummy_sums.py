@@ -15,6 +15,7 @@ from .compiling import helper, kernel, section, smaller
 from .lanes import floats_at, prefetch
 from .least_squares import FIRST, OFFSET, WEIGHT, Codes, dot
 
+STRETCH = 1024  # Residuals that stay in the first cache. It must be a power of 2.
 _AHEAD = 16  # Strata that are being fetched while one is added.
 
 
@@ -64,7 +65,8 @@ def sum_residuals(
 ) -> None:
     """Add the weighted residuals of a range of strata to `sums`, at a range of their codes.
 
-    A residual is the stratum's value, or 0 if `values` is empty, less its effects.
+    A residual is the stratum's value, or 0 if `values` is empty, less its effects. `scratch`
+    has the length `STRETCH`.
     """
     (first, stop), (first_factor, stop_factor) = strata, factors
     for start in range(first, stop, len(scratch)):
@@ -76,10 +78,13 @@ def sum_residuals(
             tile_codes = codes[factor][start:]
             for i in range(len(residuals)):
                 residuals[i] -= effects[np.uint32(tile_codes[i])]
+        # Neighbours often have one code, and each addition would wait for the one before.
+        step = STRETCH // 4 + 1 if len(residuals) == STRETCH else 1
         for factor in range(first_factor, stop_factor):
             tile_codes = codes[factor][start:]
             for i in range(len(residuals)):
-                sums[np.uint32(tile_codes[i])] += tile_weights[i] * residuals[i]
+                at = np.uint64((i * step) & (STRETCH - 1))
+                sums[np.uint32(tile_codes[at])] += tile_weights[at] * residuals[at]
 
 
 @kernel

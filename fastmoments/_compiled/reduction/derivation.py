@@ -1,6 +1,6 @@
 """Apply an estimator's formulas level by level, from a cell out to the whole sample."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -44,6 +44,10 @@ class Census(NamedTuple):
         in_two_or_more = self.members - exactly[1]
         in_four_or_more = in_two_or_more - exactly[2] * 2.0 - exactly[3] * 3.0
         return at_least(in_four_or_more * 4.0, in_two_or_more)
+
+
+# A last step, from what `Formulas.solve` gives and takes to new outputs.
+Finish = Callable[[list[LevelOutputs], Unit, list[Census]], list[LevelOutputs]]
 
 
 def _added_up(census: Census, members: Members) -> Census:
@@ -119,7 +123,9 @@ def _cell() -> Unit:
     return Unit(trace, 1, n, n, centre, mean, {2: m2, 3: m3, 4: m4})
 
 
-def derive(formulas: Formulas, top: int, weighted: bool) -> tuple[Unit, dict[str, list[Number]]]:
+def derive(
+    formulas: Formulas, top: int, weighted: bool, finish: Finish | None = None
+) -> tuple[Unit, dict[str, list[Number]]]:
     """The sample, and each of its outputs for every level, outermost first.
 
     `top` is the level of the outermost groups, which may have sampling weights.
@@ -136,6 +142,8 @@ def derive(formulas: Formulas, top: int, weighted: bool) -> tuple[Unit, dict[str
     censuses = _censuses(sample)
     largest_weight = sample.members.largest(given) if weighted else 1.0
     levels = formulas.solve(sample, censuses)
+    if finish:
+        levels = finish(levels, sample, censuses)
     for outputs, census in zip(levels, censuses, strict=True):
         outputs.update(largest_weight=largest_weight, count=census.members, size_max=census.largest)
         outputs["size_min"] = only_if(sample.size, 1.0 / census.inverse_smallest)

@@ -17,7 +17,7 @@ from ..kernels import cell_sums
 from ..kernels.lanes import WIDTH
 from ..kernels.merging import MEMBERS, merge_all_but_each, merge_rows
 from ..kernels.parents import sum_parents
-from .derivation import WEIGHT_SCALE, Formulas, derive
+from .derivation import WEIGHT_SCALE, Finish, Formulas, derive
 from .nested import BadRowsError, Block, blocks_of
 from .sums import GroupSums, Portion, SummedBlock, Totals, as_bounds
 
@@ -30,8 +30,10 @@ _UNWEIGHTED: Settings = {SAMPLING_WEIGHT: 1.0, WEIGHT_SCALE: 1.0}
 
 
 @cache
-def _plan(formulas: Formulas, top: int, weighted: bool, names: tuple[str, ...]) -> Plan:
-    sample, outputs = derive(formulas, top, weighted)
+def _plan(
+    formulas: Formulas, top: int, weighted: bool, names: tuple[str, ...], finish: Finish | None
+) -> Plan:
+    sample, outputs = derive(formulas, top, weighted, finish)
     return Plan(sample, {name: outputs[name] for name in names})
 
 
@@ -52,11 +54,12 @@ class Job(NamedTuple):
     # For formulas that need more of a cell than its power sums: makes a portion's cells from
     # `start` to `stop`, and `WIDTH` spare ones, with `plan.cell_width` fields each.
     cells: Callable[[Portion, int, int], Floats] | None = None
+    finish: Finish | None = None
 
     @property
     def plan(self) -> Plan:
         """The code, which each process makes once."""
-        return _plan(self.formulas, self.top, self.weighted, self.names)
+        return _plan(self.formulas, self.top, self.weighted, self.names, self.finish)
 
     def with_settings(self, settings: Settings) -> Job:
         """The same job, with some settings added or changed."""

@@ -15,6 +15,7 @@ import numpy as np
 from ..._base.arrays import Floats, Numbers
 from ..._base.threads import Pool
 from ..._compiled.kernels.dummy_sums import (
+    STRETCH,
     cross_dummies,
     factor_in_order,
     link_codes,
@@ -28,10 +29,11 @@ from .factors import sorting
 MOST_DIRECT = 2000  # Dummies, beside those of the absorbed factor.
 TOLERANCE = 1e-11  # Of the iteration: what dummies may still explain, as a share of a column's SD.
 MOST_STEPS = 10_000
+_PROBE_TOLERANCE = 1e-5  # For made-up outcomes, as a share of what the dummies explain at first.
+_DRAWS = 16  # Of the errors of the effects, where they are solved for directly.
 BLOCK_STRATA = 1 << 18  # The fewest that are worth a task.
 _COLLINEAR = 1e-12  # The share of all the weight below which nothing is left of a dummy.
 _RECOVERED = 1e-5  # Effects between 0 and 1 that are unique come back closer than this.
-_STRETCH = 1024  # Residuals that stay in the first cache.
 _NO_VALUES = np.zeros(0)
 
 
@@ -79,7 +81,7 @@ class Dummies:
         """The weighted sum of the residuals, for each code of a range of factors."""
 
         def block(strata: tuple[int, int]) -> Floats:
-            sums, scratch = np.zeros(len(effects)), np.empty(_STRETCH)
+            sums, scratch = np.zeros(len(effects)), np.empty(STRETCH)
             weights, codes = self._weights, self._codes
             sum_residuals(values, weights, codes, effects, strata, factors, sums, scratch)
             return sums
@@ -157,7 +159,7 @@ class Dummies:
         spreads = [np.ptp(effects[start:stop]) for start, stop in pairwise(self._starts)]
         return [self.error <= TOLERANCE and bool(spread > _RECOVERED) for spread in spreads]
 
-    def _iterated(self, left: Floats, size: float) -> Floats:
+    def _iterated(self, left: Floats, size: float, tolerance: float = TOLERANCE) -> Floats:
         """The effects that explain the dummies' sums, by conjugate gradients: the best step's."""
         totals = self.totals[self._others]
         best = effects = direction = np.zeros(len(totals))
@@ -166,7 +168,7 @@ class Dummies:
             means = left / totals
             if (squares := _inner(left, means)) < least:
                 best, least = effects, squares
-            if not squares > (TOLERANCE * size) ** 2 or step == MOST_STEPS:
+            if not squares > (tolerance * size) ** 2 or step == MOST_STEPS:
                 break
             direction = means + squares / before * direction
             change = self._unexplained(_NO_VALUES, direction)
@@ -174,8 +176,9 @@ class Dummies:
                 break
             effects = effects + squares / curvature * direction
             left, before = left + squares / curvature * change, squares
-        self.steps = max(self.steps, step)
-        self.error = max(self.error, float(np.sqrt(least) / size) if size else 0.0)
+        if tolerance == TOLERANCE:
+            self.steps = max(self.steps, step)
+            self.error = max(self.error, float(np.sqrt(least) / size) if size else 0.0)
         return best
 
     def _solved(self, values: Floats) -> Floats:
@@ -185,6 +188,43 @@ class Dummies:
             solve_factored(self._lower, correction)
             effects += correction
         return effects
+
+    def remove(self, values: Floats) -> Floats:
+        """A quicker and slightly rougher `take_out`, which gives only the effects."""
+        effects = np.zeros(len(self.totals))
+        if len(self._codes) > 1:
+            sums = self._unexplained(values, effects[self._others])
+            if self.iterates:
+                size = np.sqrt(_inner(sums, sums / self.totals[self._others]))
+                sums = self._anchored(self._iterated(sums, size, _PROBE_TOLERANCE))
+            else:
+                solve_factored(self._lower, sums)
+            effects[self._others] = sums
+        self._absorb(values, effects)
+        for codes in self._codes:
+            subtract_effects(values, codes, effects)
+        return effects
+
+    def spilled(self) -> float:
+        """The dummies' part of `FitReport.spilled`, from their effects in some pure noise."""
+        if len(self._codes) == 1:
+            return 0.0
+        rng, errors = np.random.default_rng(0), np.zeros((_DRAWS, len(self.totals)))
+        if self.iterates:
+            noise = rng.standard_normal(len(self._weights)) / np.sqrt(self._weights)
+            errors = self.remove(noise)[None]
+        else:  # These sums have the covariance of those of noise, and need no pass.
+            for error in errors[:, self._others]:
+                error[:] = np.einsum("ij,j->i", self._lower, rng.standard_normal(len(error)))
+                solve_factored(self._lower, error)
+        squares = 0.0
+        for start, stop in pairwise(self._starts[1:]):
+            totals, of_factor = self.totals[start:stop], errors[:, start:stop]
+            centred = of_factor - np.average(of_factor, 1, totals, keepdims=True)
+            # Each dummy leaves one degree of freedom's worth within the groups.
+            within = stop - start - 1 - self.left_out[start:stop].sum()
+            squares += (totals * centred**2).sum() / len(errors) - within
+        return max(float(squares), 0.0)
 
     def take_out(self, values: Floats) -> Removal:
         """Overwrite a column with its residuals."""

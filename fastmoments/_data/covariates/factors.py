@@ -1,7 +1,7 @@
 """Give codes to the values of factors: in each batch on its own, and then across batches."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -19,6 +19,7 @@ from ..sources.types import IdType
 _GLANCE_EVERY = 1009  # A prime, which no panel's number of periods divides.
 _NO_CODES = read_only(np.zeros(0, np.int32))
 
+Id = TypeVar("Id")  # An id column, or its name.
 CodeLabels = list[pa.Array]  # Some id columns, with a row for each code. No columns: one code.
 
 
@@ -26,25 +27,30 @@ class Design(NamedTuple):
     """What a pass sums. If `depth` is not 0, the units of that many levels are the last factor.
 
     With `one_in` above 1, only about one in so many outermost groups is looked at. With
-    `by_pattern`, units whose rows stand together take the shortcut of `patterns`.
+    `by_pattern`, units whose rows stand together take the shortcut of `patterns`. With
+    `keeps_rows`, no strata are joined.
     """
 
     model: Model
     depth: int = 0
     one_in: int = 1
     by_pattern: bool = False
+    keeps_rows: bool = False
 
-    def names(self) -> list[tuple[str, ...]]:
-        """The id columns of each factor. All start with the `by` columns."""
-        by, levels = self.model.by, self.model.levels
-        units = [by + levels[: self.depth]] if self.depth else []
-        return [by, *((*by, name) for name in self.model.categorical), *units]
+    def _factors(self, ids: Sequence[Id], categories: Sequence[Id]) -> list[list[Id]]:
+        model, by = self.model, list(ids[: len(self.model.by)])
+        apart = [] if model.common_fit else by
+        intercepts = [by] if model.common_fit and by and model.fit == "pooled" else []
+        units = [list(ids[: len(by) + self.depth])] if self.depth else []
+        return [apart, *([*apart, column] for column in categories), *intercepts, *units]
+
+    def names(self) -> list[list[str]]:
+        """The id columns of each factor. All start with those of the first."""
+        return self._factors(self.model.ids, self.model.categorical)
 
     def ids(self, rows: Rows) -> list[list[pa.Array]]:
         """Those columns of a batch."""
-        by = rows.ids[: len(self.model.by)]
-        units = [rows.ids[: len(by) + self.depth]] if self.depth else []
-        return [by, *([*by, column] for column in rows.categories), *units]
+        return self._factors(rows.ids, rows.categories)
 
 
 def size_of(labels: CodeLabels) -> int:

@@ -15,6 +15,7 @@ from ..._base.arrow import compute, null_mask, values
 from ..._base.errors import InputError
 from ..._base.threads import Pool
 from ..._compiled.kernels.least_squares import Codes
+from ..._options.model import Model
 from ..labels import Label, labels_at, plain, spells_integers
 from .dummies import TOLERANCE, Dummies
 from .factors import CodeLabels, Design, size_of, sorting
@@ -42,6 +43,9 @@ class Regression(NamedTuple):
     exact: bool  # Whether the fit leaves nothing but rounding error.
     total_squares: float  # Of the outcome about its mean,
     left_squares: float  # and of the residuals.
+    mean: float  # Of the outcome.
+    root: Floats  # The triangle of the columns that have slopes, less their dummies,
+    of_columns: Floats  # and the effects of the dummies in those columns.
     covariates: Covariates
 
 
@@ -57,7 +61,7 @@ def _independent(matrix: Floats, tolerances: Floats) -> list[int]:
 
 def regress(
     dummies: Dummies,
-    problem: _Problem,
+    problem: Problem,
     origin: Floats,
     in_strata: Floats,
     in_patterns: Floats,
@@ -103,7 +107,8 @@ def regress(
     near = np.maximum(_NEAR_SPREAD * spread, _NEAR_SIZE * size)[terms]
     is_near, scale = bool((abs(root.diagonal()[:-1]) < near).any()), np.sqrt(weight)
     covariates = Covariates(matrix[:, :-1] / scale, tolerances[:-1] / scale, is_near)
-    return Regression(slopes, net_effects, constant[:-1], exact, total, left, covariates)
+    of_outcome, of_terms = (exact, total, left, float(mean[-1])), (root[:-1, :-1], effects[terms])
+    return Regression(slopes, net_effects, constant[:-1], *of_outcome, *of_terms, covariates)
 
 
 _STRETCH = 1 << 16  # Codes that index an array at once, for which NumPy copies them.
@@ -125,23 +130,29 @@ class Fit(NamedTuple):
     multipliers: Floats  # Likewise: minus the slopes, and 1 for the outcome.
 
 
-class _Categories(NamedTuple):
-    """For each code of a categorical, the rank of its value and the name of its dummy."""
-
-    ranks: Ints
-    names: list[str]
-
-    @classmethod
-    def of(cls, name: str, labels: CodeLabels) -> _Categories:
-        column, shown = labels[-1], labels[-1].to_pylist()
-        if column.type == pa.null() or spells_integers(shown):
-            column = column.cast(pa.int64())
-        ranks = values(compute().rank(column, tiebreaker="dense"), np.int64)
-        spelled = shown if column.type == pa.int64() else map(plain, shown)
-        return cls(ranks, [f"{name}={value}" for value in spelled])
+def _typed(labels: CodeLabels) -> pa.Array:
+    """The value for each code of a categorical. Text that spells integers is ordered as they are."""
+    column = labels[-1]
+    if column.type != pa.int64() and spells_integers(column.to_pylist()):
+        return column.cast(pa.int64())
+    return column
 
 
-class _Problem(NamedTuple):
+def _dummy_names(name: str, labels: CodeLabels) -> list[str]:
+    shown = labels[-1].to_pylist()
+    return [f"{name}={v}" for v in (shown if labels[-1].type == pa.int64() else map(plain, shown))]
+
+
+def _spilled(found: Regression, totals: Floats, in_patterns: Floats) -> float:
+    """The numeric covariates' part of `FitReport.spilled`. `totals` has the groups' weights."""
+    means = found.of_columns[:, : len(totals)]
+    means = means - np.einsum("ji,i->j", means, totals / totals.sum())[:, None]
+    terms = np.flatnonzero(~np.isnan(found.slopes))
+    between = np.hstack([means * np.sqrt(totals), in_patterns[:, terms].T])
+    return float((np.einsum("jk,ji->ki", np.linalg.inv(found.root), between) ** 2).sum())
+
+
+class Problem(NamedTuple):
     """One by-group's strata. Each factor's `values` are its codes in the whole data, in order."""
 
     group: int
@@ -151,8 +162,13 @@ class _Problem(NamedTuple):
     means: Floats  # (columns, strata)
 
 
-def _problems(means: Means, ranks: Sequence[Ints]) -> Iterator[_Problem]:
-    """Split strata by their by-group. `ranks` orders each factor's codes. Overwrites `means`."""
+def problems_of(means: Means, scatter: Scatter, model: Model) -> Iterator[Problem]:
+    """Split strata by their by-group. Overwrites `means`."""
+    ranks = [np.arange(size) for size in scatter.sizes()]
+    for factor in range(1, 1 + len(model.categorical)):
+        ranks[factor] = values(
+            compute().rank(_typed(scatter.labels[factor]), tiebreaker="dense"), np.int64
+        )
     codes, groups = means.codes, len(ranks[0])
     present = []
     for column, rank in zip(codes[1:], ranks[1:], strict=True):
@@ -174,19 +190,22 @@ def _problems(means: Means, ranks: Sequence[Ints]) -> Iterator[_Problem]:
         codes[0] = 0
     for group, chosen in enumerate(members):
         if len(weights := means.weights[chosen]):
-            values = [np.array([group]), *(by_group[group] for by_group in present)]
+            used = [np.array([group]), *(by_group[group] for by_group in present)]
             group_codes = np.ascontiguousarray(codes[:, chosen])
             group_means = np.ascontiguousarray(means.values[:, chosen])
-            yield _Problem(group, values, group_codes, weights, group_means)
+            yield Problem(group, used, group_codes, weights, group_means)
 
 
-def _dummies(problem: _Problem, within: bool, pool: Pool) -> tuple[Dummies, dict[int, slice]]:
+def dummies_of(problem: Problem, model: Model, pool: Pool) -> tuple[Dummies, dict[int, slice]]:
     """A by-group's dummies, and where each factor's are among them. Overwrites its codes.
 
-    The absorbed factor is the innermost groups, or else the one with most values.
+    The absorbed factor is the innermost groups, or else the categorical with most values. The
+    intercepts of a common fit come last, so that they are left out if anything explains them.
     """
     sizes = list(map(len, problem.values))
-    absorbed = len(sizes) - 1 if within else int(np.argmax(sizes))
+    absorbed = int(np.argmax(sizes[: 1 + len(model.categorical)]))
+    if model.fit == "within" or not model.categorical:
+        absorbed = len(sizes) - 1
     factors = [absorbed, *(factor for factor in range(1, len(sizes)) if factor != absorbed)]
     starts = list(accumulate((sizes[factor] for factor in factors), initial=0))
     codes = problem.codes
@@ -214,13 +233,13 @@ class Fitter:
         self.covariates: dict[Key, Covariates] = {}
         self._scatter, self._model, self._pool = scatter, design.model, pool
         self._within = design.depth > 0
-        labels = scatter.labels[: 1 + len(design.model.categorical)]
-        self._categories = list(map(_Categories.of, design.model.categorical, labels[1:]))
+        labels = scatter.labels[: len(Design(design.model).names())]
+        self._categories = list(map(_dummy_names, design.model.categorical, labels[1:]))
         outcomes, groups, columns, _ = scatter.triangles.shape
         effects = [np.zeros((outcomes, size_of(factor))) for factor in labels]
         totals = [np.zeros(table.shape) for table in effects]
-        for table, categories in zip(effects[1:], labels[1:], strict=True):
-            table[:, null_mask(categories[-1])] = nan
+        for factor in range(1, 1 + len(self._categories)):
+            effects[factor][:, null_mask(labels[factor][-1])] = nan
         origins, multipliers = np.zeros((2, outcomes, columns, groups))
         self.fit = Fit(labels, effects, totals, origins, multipliers)
         for outcome in range(outcomes if scatter.strata else 0):
@@ -228,17 +247,15 @@ class Fitter:
 
     def _fit_outcome(self, outcome: int) -> None:
         """Fit an outcome in each by-group that has rows for it."""
-        ranks = [np.arange(size) for size in self._scatter.sizes()]
-        ranks[1 : 1 + len(self._categories)] = (factor.ranks for factor in self._categories)
         means = means_of(self._scatter, outcome, self._pool)
         self.fit.origins[outcome] = means.origins
-        for problem in _problems(means, ranks):
+        for problem in problems_of(means, self._scatter, self._model):
             self._solve(problem, outcome)
 
-    def _solve(self, problem: _Problem, outcome: int) -> None:
+    def _solve(self, problem: Problem, outcome: int) -> None:
         fit, group, patterned = self.fit, problem.group, self._scatter.patterned
         key = self._labels[group], outcome
-        dummies, places = _dummies(problem, self._within, self._pool)
+        dummies, places = dummies_of(problem, self._model, self._pool)
         origin, triangle = fit.origins[outcome, :, group], self._scatter.triangles[outcome, group]
         in_patterns = patterned.between[outcome, group] if patterned else triangle[:0]
         left_out = self._left_out.get(key, ())
@@ -258,14 +275,26 @@ class Fitter:
             fit.totals[factor][outcome, codes] = dummies.totals[places[factor]]
             if self._within or not found.exact:
                 fit.effects[factor][outcome, codes] = found.effects[places[factor]]
-        report = self._report(problem, dummies, places, found, level + float(origin @ multipliers))
-        total = found.total_squares
-        self.reports[key] = report._replace(explained=1 - left / total if total else nan)
+        intercept = level + float(origin @ multipliers)
+        if self._model.common_fit:
+            fit.effects[0][outcome, group] -= found.mean
+        if (last := len(fit.labels) - 1) > len(self._categories):
+            # The by-groups' intercepts stay in what is left, as distances from their mean.
+            effects, totals = found.effects[places[last]], dummies.totals[places[last]]
+            centre = float((totals * effects).sum() / totals.sum())
+            intercept, left = intercept + centre, left + (totals * (effects - centre) ** 2).sum()
+            fit.effects[last][outcome, problem.values[last]] -= effects - centre
+        report = self._report(problem, dummies, places, found, intercept)
+        total, spilled = found.total_squares, 0.0
+        if self._within:
+            spilled = _spilled(found, dummies.totals[absorbed], in_patterns) + dummies.spilled()
+        explained = 1 - float(left) / total if total else nan
+        self.reports[key] = report._replace(explained=explained, spilled=spilled)
         self.covariates[key] = found.covariates
 
     def _report(
         self,
-        problem: _Problem,
+        problem: Problem,
         dummies: Dummies,
         places: dict[int, slice],
         found: Regression,
@@ -278,7 +307,7 @@ class Fitter:
         constant = list(compress(numeric, found.constant))
         for factor, categories in enumerate(self._categories, start=1):
             fitted = slice(places[factor].start + 1, places[factor].stop)  # Not the reference.
-            names = [categories.names[code] for code in problem.values[factor][1:].tolist()]
+            names = [categories[code] for code in problem.values[factor][1:].tolist()]
             effects = np.where(dummies.left_out[fitted], nan, found.effects[fitted])
             named.update(zip(names, effects.tolist(), strict=True))
             kept.append((len(names) - int(dummies.left_out[fitted].sum()), len(names)))
@@ -286,8 +315,20 @@ class Fitter:
         iteration = None
         if dummies.iterates:
             entangled = sorted(compress(places, dummies.entangled))
-            factor_names = (*self._model.categorical, self._model.levels[-1])
+            last = self._model.levels[-1] if self._within else ":".join(self._model.by)
+            factor_names = (*self._model.categorical, last)
             names = [factor_names[factor - 1] for factor in entangled]
             iteration = Iteration(dummies.steps, dummies.error, TOLERANCE, names)
         constant = constant if self._within else []
-        return FitReport(named, kept=kept, constant=constant, iteration=iteration)
+        adjusts = self._model.common_fit and not self._confounds_means(dummies, places)
+        return FitReport(
+            named, kept=kept, constant=constant, iteration=iteration, adjusts_means=adjusts
+        )
+
+    def _confounds_means(self, dummies: Dummies, places: dict[int, slice]) -> bool:
+        """Whether the by-groups' means depend on which of some collinear dummies is left out."""
+        if not self._model.by:
+            return False
+        if self._within:  # A dummy that is constant within groups just stays in their effects.
+            return bool((dummies.left_out & ~dummies.isolated).any()) or dummies.entangled[0]
+        return bool(dummies.left_out[places[max(places)]].any()) or dummies.entangled[-1]

@@ -1,4 +1,4 @@
-"""How many of each level's degrees of freedom a fit spends.
+"""How many of each level's degrees of freedom a fit spends, and roughly what that does.
 
 A covariate spends, on a level and those outside it, the share of its variance
 that lies between that level's units. For a categorical the share is added up
@@ -7,13 +7,14 @@ within units, and close otherwise. It takes a third pass, which is made only
 where the fit has enough parameters to matter.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._base.arrays import Floats, Ints, Numbers
 from ..._base.threads import Pool
+from ..._options.model import Model
 from ..labels import Label, labels_at
 from .factors import Design, coded, size_of
 from .fit import Fit
@@ -21,6 +22,11 @@ from .residuals import Residuals
 from .scatter import Means, Scatter, means_of
 
 LARGE_SHARE = 0.1  # Of a level's degrees of freedom.
+# An estimate is moved if it is by more than 2% and half its standard error. The figures are
+# rough, so both limits are lowered by a fifth.
+_MOVED_SHARE, _MOVED_ERRORS = 0.016, 0.4
+_ORDERS = np.array([2, 3, 4])[:, None, None]
+_IF_NORMAL = np.array([2, 6, 24])[:, None, None]  # The variances of standardised k-statistics.
 SAMPLED_GROUPS = 5000  # Of more outermost groups than this, a sample tells the shares.
 
 
@@ -32,24 +38,115 @@ class Overlap(NamedTuple):
     nested: Numbers  # Likewise: whether each category lies in one unit.
 
 
-def _by_level(totals: Iterable[float], outermost: int) -> list[float]:
-    """Each level's own part, from amounts that include those of the levels around it."""
-    own: list[float] = []
-    for level, total in enumerate(totals):
-        own.append(total if level < outermost else max(total - sum(own), 0))
-    return own
+class Samples(NamedTuple):
+    """What is known of some samples without another pass. The last level is that of the rows.
 
+    Attributes
+    ----------
+    counts, raw_variances
+        Shaped (samples, levels): the number of units, and the variance of their means.
+    cumulants, errors
+        Shaped (orders, samples, levels): mu2, mu3 and kappa4, and their standard errors. NaN
+        where they are not known.
+    parameters, spilled, shares
+        Columns: two figures of `FitReport`, and the sample's share of the rows of its fit.
+    """
 
-def freedoms(counts: Sequence[int], outermost: int) -> list[float]:
-    """Each level's degrees of freedom, from its number of units."""
-    return _by_level((count - 1 for count in counts), outermost)
+    model: Model
+    counts: Floats
+    raw_variances: Floats
+    cumulants: Floats
+    errors: Floats
+    parameters: Floats
+    spilled: Floats
+    shares: Floats
 
+    def at(self, sample: int) -> "Samples":
+        """One of them."""
+        return Samples(self.model, *(values[..., sample : sample + 1, :] for values in self[1:]))
 
-def depth_at_risk(counts: Sequence[int], parameters: int, outermost: int) -> int:
-    """How many levels to look at, to reach all of which so many parameters could be much."""
-    risks = [0 < LARGE_SHARE * freedom <= parameters for freedom in freedoms(counts, outermost)]
-    depths = [max(level + 1, outermost) for level, risk in enumerate(risks) if risk]
-    return min(max(depths, default=0), len(counts) - 1)
+    def _own(self, totals: Floats) -> Floats:
+        """Each level's own part, from amounts that include those of the levels around it."""
+        own = totals.copy()
+        for level in range(self.model.outermost, own.shape[1]):
+            own[:, level] = np.maximum(own[:, level] - own[:, :level].sum(axis=1), 0)
+        return own
+
+    @property
+    def freedoms(self) -> Floats:
+        """Each level's degrees of freedom."""
+        return self._own(self.counts - 1)
+
+    @property
+    def _mean_squares(self) -> Floats:
+        """Those of an analysis of variance, roughly."""
+        return np.nan_to_num(self.raw_variances * self.counts[:, -1:] / self.counts)
+
+    def _biases(self, changes: Floats, spent: Floats, sign: float = -1.0) -> Floats:
+        """Those of the cumulants, from the changes in the sums of squares and the freedom spent.
+
+        A variance comes from its level's mean square less that of the next level inside it.
+        """
+        freedoms, outermost = np.maximum(self.freedoms, 1), self.model.outermost
+        kept = 1 - np.minimum(spent / freedoms, 0.9)
+        biases, squares = self.cumulants * (1 - kept**-_ORDERS), changes / freedoms / kept
+        inner = np.maximum(np.arange(1, squares.shape[1]), outermost)
+        squares[:, :-1] += sign * squares[:, inner]
+        biases[0] = squares * self.counts / self.counts[:, -1:]
+        return np.where(np.isnan(self.cumulants), np.nan, biases)
+
+    def within(self) -> tuple[Floats, Floats]:
+        """The degrees of freedom that a within fit spends, and the biases of the cumulants."""
+        spent, changes = np.zeros((2, *self.counts.shape))
+        spent[:, -1:] = self.parameters * self.shares
+        changes[:, -2:] = np.hstack([self.spilled * self.shares, -spent[:, -1:]])
+        return spent, self._biases(changes * self._mean_squares[:, -1:], spent)
+
+    def pooled(self, overlap: Overlap, kept: Sequence[tuple[int, int]]) -> tuple[Floats, Floats]:
+        """The same for a pooled fit, of a single sample. `kept` is that of `FitReport`.
+
+        Take a column with a share s of its variance in a level whose mean square is M. Fitting it
+        changes that level's sum of squares by s (m - 2 M), where m is the sum of s M over levels.
+        """
+        (counts,), (squares,), (used, columns) = self.counts, self._mean_squares, np.array(kept).T
+        depth, share = len(overlap.numeric), self.shares.item()
+        dummies = overlap.categorical * counts[:depth, None] - 1  # Less the intercept.
+        between = np.hstack([overlap.numeric * share, dummies]) * used / columns.clip(1)
+        inner = np.tile(between[-1], (len(counts) - depth - 1, 1))  # These were not looked at.
+        by_covariate = self._own(np.vstack([between, inner, used * share]).T).clip(0)
+        mixed = by_covariate @ squares / by_covariate.sum(axis=1).clip(1e-9)
+        spent = by_covariate.sum(axis=0, keepdims=True)
+        return spent, self._biases(mixed @ by_covariate - 2 * spent * squares, spent)
+
+    def bound(self) -> Floats:
+        """The largest biases that so many coefficients could cause, wherever they vary."""
+        if self.model.fit == "within":
+            return np.abs(self.within()[1])
+        squares = self._mean_squares
+        most = self.parameters * np.maximum(squares, squares.max(axis=1, keepdims=True) / 4)
+        return np.abs(self._biases(most, self.parameters, sign=1.0))
+
+    def standard_errors(self) -> Floats:
+        """The known ones, or else those of k-statistics without cumulants beyond the fourth."""
+        scales = self.raw_variances ** (_ORDERS / 2)
+        k2, k3, k4 = np.nan_to_num(self.cumulants / scales)
+        variances = [2 + k4, 6 + 9 * (k4 + k3**2), 24 + 72 * k4 + 144 * k3**2 + 34 * k4**2]
+        # Light tails make the omitted terms matter. The inner levels' noise is there in any case.
+        least = _IF_NORMAL * np.maximum(1 - k2.clip(0, 1) ** _ORDERS, 1 / 16)
+        rough = np.sqrt(np.fmax(variances, least) / self.freedoms) * scales
+        return np.where(np.isnan(self.errors), rough, self.errors)
+
+    def is_moved(self, biases: Floats) -> Numbers:
+        """True for the cumulants that such biases would move."""
+        share, errors = _MOVED_SHARE * np.abs(self.cumulants), self.standard_errors()
+        return np.abs(biases) > np.maximum(share, _MOVED_ERRORS * errors)
+
+    def depths_at_risk(self) -> Ints:
+        """How many levels to look at, to reach all of which the fit could take much."""
+        least = LARGE_SHARE * self.freedoms
+        risks = ((least > 0) & (least <= self.parameters)) | self.is_moved(self.bound()).any(axis=0)
+        depths = np.arange(1, least.shape[1] + 1).clip(self.model.outermost, least.shape[1] - 1)
+        return np.asarray((risks * depths).max(axis=1))
 
 
 def _between_units(means: Means, triangles: Floats, units: Ints) -> Iterator[Floats]:
@@ -83,10 +180,11 @@ def overlaps_of(
     """By label and outcome, from a scatter whose last factor is the units."""
     if not scatter.strata:
         return {}
-    model, (by, *categoricals, cells) = design.model, scatter.labels
+    model, (by, *others, cells) = design.model, scatter.labels
+    categoricals = others[: len(model.categorical)]
     known = Residuals(fit, model)
     tables = [known.codes(factor, values) for factor, values in enumerate(categoricals, start=1)]
-    ids = cells[len(by) :]
+    ids = cells[len(model.by) :]
     paths = (ids[naming] for naming in model.unit_ids[: design.depth])
     levels = [coded([*cells[: len(by)], *path], size_of(cells))[0] for path in paths]
     labels, overlaps = labels_at(by, np.arange(size_of(by))), {}
@@ -108,17 +206,3 @@ def overlaps_of(
         for group in np.unique(means.codes[0]).tolist():
             overlaps[labels[group], outcome] = Overlap(numeric[group], shares[group], nested[group])
     return overlaps
-
-
-def spent(
-    overlap: Overlap, kept: Sequence[tuple[int, int]], counts: Sequence[int], outermost: int
-) -> list[float]:
-    """The degrees of freedom spent on each level that was looked at, and on the rows if all were.
-
-    `kept` has each covariate's columns that are in the fit, and all its columns.
-    """
-    depth, parameters = len(overlap.numeric), sum(used for used, _ in kept)
-    dummies = overlap.categorical * np.array(counts[:depth])[:, None] - 1  # Less the intercept.
-    in_fit = [used / columns if columns else 0.0 for used, columns in kept]
-    so_far = (np.hstack([overlap.numeric, dummies]) @ in_fit).tolist()
-    return _by_level([*so_far, parameters] if depth == len(counts) - 1 else so_far, outermost)

@@ -23,6 +23,10 @@ class FitReport(NamedTuple):
     kept: Sequence[tuple[int, int]] = ()  # By covariate, numeric first: columns fitted, and all.
     constant: Sequence[str] = ()  # Coefficients of what a within fit cannot see.
     iteration: Iteration | None = None
+    # Of a within fit: the sum of squares that the error of its coefficients is expected to add to
+    # the groups' effects, over all rows, in units of the residual variance.
+    spilled: float = 0.0
+    adjusts_means: bool = False  # Whether it is a common fit that identifies the by-groups' means.
 
     @property
     def parameters(self) -> int:

@@ -114,7 +114,7 @@ def _scatter_by_unit(design: Design, rows: Rows) -> Scatter:
     codes, labels = coded_factors(design.ids(rows), len(rows.outcomes[0]))
     strata, sizes = Strata(codes, _points(design, rows)), list(map(size_of, labels))
     triangles = _no_scatter(design, sizes[0])
-    if worth_joining([strata], sizes):
+    if not design.keeps_rows and worth_joining([strata], sizes):
         with suppress(InfiniteError):
             fewer = joined(strata, sizes[0], numbered(strata, sizes), triangles)
             return Scatter(labels, [fewer], triangles)
@@ -152,7 +152,7 @@ class ScatterSums:
             self._add_patterned(other.patterned, tables)
         if (held := sum(strata.size for strata in self._strata)) > self._next_look:
             sizes = [book.size for book in self._books]
-            if worth_joining(self._strata, sizes):
+            if not self._design.keeps_rows and worth_joining(self._strata, sizes):
                 every = concatenated(self._strata)
                 self._strata.clear()  # Their memory is free for the join.
                 self._strata = [joined(every, sizes[0], numbered(every, sizes), self._triangles)]
