@@ -131,7 +131,7 @@ class Fit(NamedTuple):
 
 
 def _typed(labels: CodeLabels) -> pa.Array:
-    """The value for each code of a categorical. Text that spells integers is ordered as they are."""
+    """The value for each code of a categorical. Text that spells integers becomes integers."""
     column = labels[-1]
     if column.type != pa.int64() and spells_integers(column.to_pylist()):
         return column.cast(pa.int64())

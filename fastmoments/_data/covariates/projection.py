@@ -1,6 +1,7 @@
 """The rows of one fit, held in memory, so that any other outcome can be put through that fit."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
 from math import isnan
 from typing import NamedTuple
 
@@ -74,9 +75,7 @@ def _arranged(problem: Problem, samples: Ints, ids: list[Words], model: Model) -
 
     changes = np.logical_or.accumulate(np.diff(keys[:, order], prepend=-1, append=-1) != 0)
     starts = [np.flatnonzero(changed) for changed in changes]  # Of samples, and of each level.
-    bounds = [
-        np.searchsorted(inner, outer) for outer, inner in zip(starts, starts[1:], strict=False)
-    ]
+    bounds = [np.searchsorted(inner, outer) for outer, inner in pairwise(starts)]
     weights = None if model.weights is None else problem.weights[rows[starts[1][:-1]]]
     named = mixed([*levels[: len(model.levels)], *(by if model.common_fit else ())])
     return Layout(
