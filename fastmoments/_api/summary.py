@@ -20,7 +20,7 @@ from .._data.grouping.samples import labels_needed, shard_of
 from .._data.grouping.tables import from_tables
 from .._data.sources.columns import Findings
 from .._data.sources.files import as_file
-from .._data.sources.finding import find_paths
+from .._data.sources.finding import PathName, find_paths
 from .._engines import summary_file
 from .._engines.shards import OneShard
 from .._engines.summary_cells import filtered, of_outcome, rolled_up, under_key
@@ -35,7 +35,7 @@ from .._pipeline.analysis import Analysis, Call
 from .._pipeline.run import parts_of
 from .._pipeline.study import Study
 from .._report.moments import Moments
-from .._report.results import Results, warn
+from .._report.results import Results, warn, with_options
 from .._storage.writing import PathLike
 from .documenting import documented
 
@@ -138,7 +138,7 @@ class Summary(Generic[Found]):
         """
         check_count("threads", threads)
         check_choice("skip_repeated", skip_repeated, (False, True))
-        model, summaries = self._model, (self, *others)
+        model, summaries = self._model, list[Summary[Any]]((self, *others))
         held_by_each = _parts_of_each(summaries)
         given = list(zip(summaries, held_by_each, strict=True))
         if skip_repeated:  # A total goes before the parts that it may hold.
@@ -208,12 +208,14 @@ class Summary(Generic[Found]):
             study = Study.of(analysis, model, options, shards, findings, +tally, notes=notes)
             results = analysis.solve(study)
         warn(results, stacklevel=3)
-        return results
+        keywords = analysis.keywords_of(Call(model, options, Reading()))
+        unknown = options_of(Reading)  # How the rows were read is not saved.
+        return with_options(results, {n: v for n, v in keywords.items() if n not in unknown})
 
     @overload
     def estimate(self, *, by: None = None, **more: Unpack[_Estimating]) -> Found: ...
     @overload
-    def estimate(self, *, by: Names | None, **more: Unpack[_Estimating]) -> Moments | Results: ...
+    def estimate(self, *, by: Names, **more: Unpack[_Estimating]) -> Moments | Results: ...
     @documented(_KEYWORDS)
     def estimate(
         self,
@@ -292,7 +294,7 @@ class Summary(Generic[Found]):
     @classmethod
     def load(
         cls,
-        path: PathLike | Sequence[PathLike],
+        path: PathName | Sequence[PathName],
         *,
         threads: int | None = None,
         skip_repeated: bool = False,

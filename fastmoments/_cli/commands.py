@@ -4,7 +4,6 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from .. import datasets
@@ -125,7 +124,10 @@ def combine(a: Namespace) -> int:
             "--min-count blanks results, and a summary keeps every group. Drop it, or add "
             "--format parquet to write results."
         )
-    load = partial(Summary.load, threads=a.threads, skip_repeated=a.skip_repeated)
+
+    def load(paths: list[Location]) -> Summary[Any]:
+        return Summary.load(paths, threads=a.threads, skip_repeated=a.skip_repeated)
+
     with progress_line(a.verbose):
         if stacked:
             summary: Summary[Any] = Summary.stack({k: load(v) for k, v in stacked.items()}, a.stack)

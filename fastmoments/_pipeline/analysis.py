@@ -104,6 +104,17 @@ class Analysis:
         reason = self.refuses.get(keyword, "it gives no moments of levels")
         return NoMeaningError(f"{self.name} takes no {keyword}: {reason}.")
 
+    def keywords_of(self, call: Call) -> dict[str, Any]:
+        """The inverse of `checked`, for all keywords that can change a number."""
+        given = {**vars(call.model), **vars(call.options), **vars(call.reading)}
+        given |= {
+            "y": call.model.outcomes,
+            **dict.fromkeys((self.ids or ())[:1], call.model.levels),
+        }
+        if base := given.get("compare"):
+            given["compare"] = base.column if base.value is None else {base.column: base.value}
+        return {name: given[name] for name in self.keywords if name not in ("threads", "scheduler")}
+
     def checked(self, keywords: Mapping[str, Any]) -> Call:
         """Sort and check a caller's keywords."""
         for keyword in keywords.keys() - self.keywords.keys():

@@ -15,7 +15,7 @@ from .._engines.column_types import with_types
 from .._engines.parts import Parts, opened
 from .._options.model import Model
 from .._options.reading import Reading
-from .._report.results import Results, warn
+from .._report.results import Results, warn, with_options
 from .analysis import Analysis, Call
 from .study import Study
 
@@ -73,7 +73,8 @@ def _solved(analysis: Analysis, parts: Parts, call: Call, model: Model) -> Resul
 def run(analysis: Analysis, data: Any, call: Call) -> Results:
     """A result for each by-group and outcome."""
     with parts_of(data, call.model, call.reading) as parts:
-        return with_types(parts, call.model, partial(_solved, analysis, parts, call))
+        results = with_types(parts, call.model, partial(_solved, analysis, parts, call))
+    return with_options(results, analysis.keywords_of(call))
 
 
 def analyse(

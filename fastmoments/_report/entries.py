@@ -85,25 +85,32 @@ def entries_of(tables: Tables, labels: Labels) -> list[Entry]:
     return entries
 
 
-def all_lines(entries: Iterable[Entry]) -> list[str]:
-    """Every entry's lines in one order. A new one goes before the next that is known already."""
+def merged_order(orders: Iterable[Iterable[str]]) -> list[str]:
+    """One order for several lists of names. A new name goes before the next that is known."""
     order: list[str] = []
-    for entry in entries:
+    for names in orders:
         known, new, before = set(order), list[str](), dict[str, list[str]]()
-        for line in entry.lines:
-            if line in known:
-                before[line], new = new, []
+        for name in names:
+            if name in known:
+                before[name], new = new, []
             else:
-                new.append(line)
-        order = [line for old in order for line in (*before.get(old, ()), old)] + new
+                new.append(name)
+        order = [name for old in order for name in (*before.get(old, ()), old)] + new
     return order
+
+
+def all_lines(entries: Iterable[Entry]) -> list[str]:
+    """Every entry's lines in one order."""
+    return merged_order(entry.lines for entry in entries)
 
 
 def applies(entry: Entry, row: Row, column: Column) -> bool:
     """A figure of the whole sample stands once, and the residual has no units to correlate."""
     if column.of_sample:
         return row is next(iter(entry.lines.values()))
-    if not column.name.startswith(("icc", "reliability")):
+    if column.name.startswith("icc_"):  # Only the two crossed factors have these.
+        return words.is_known(row.get(column.name))
+    if column.name not in ("icc", "reliability"):
         return True
     rows = zip(entry.section.keys.get("level", ()), entry.lines.values(), strict=False)
     return not any(level == RESIDUAL and own is row for level, own in rows)

@@ -94,16 +94,23 @@ def footnotes(
     style: Style,
     labels: Labels,
 ) -> list[str]:
-    """Paragraphs on the method, signs and notes. `places` say how the table names each entry."""
+    """Paragraphs on the method, signs and notes.
+
+    `places` say how the table names each entry. `signs` include the names of its columns.
+    """
     first, method = entries[0].section, " ".join(_method(entries))
     legend = " ".join(_signs(signs, entries, style, labels))
+    meanings = {entry.section.form.definitions(entry.section, signs) for entry in entries}
     marks = " ".join(
         f"({m}) {words.capitalized(NOTES[c].brief)}." for c, m in marks_for(entries, style).items()
     )
+    defined = meanings if len(meanings) == 1 else ()  # Otherwise the head shows the weightings.
     explanation = first.form.explanation(first, labels)
     for most, explained in (10**6, explanation), (6, explanation), (3, ""), (0, ""):
         paragraphs = [
-            " ".join(filter(None, [method, _taken_out(entries, labels, most), explained])),
+            " ".join(
+                filter(None, [method, _taken_out(entries, labels, most), *defined, explained])
+            ),
             legend,
             marks,
         ]

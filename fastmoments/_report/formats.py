@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from .._data.labels import plain
@@ -60,7 +61,8 @@ def _csv_cell(value: Any) -> Any:
     """Empty for NaN. Text that a spreadsheet would run as a formula gets a leading quote."""
     if isinstance(value, float):
         return "" if value != value else value
-    cell = plain(value)
+    is_codes = isinstance(value, list | np.ndarray) and all(isinstance(v, str) for v in value)
+    cell = " ".join(value) if is_codes else plain(value)
     if isinstance(cell, str) and re.match(r"[\t\r]|\s*[-+=@]", cell):
         return cell if re.fullmatch(r"[-+]?[0-9]+(\.[0-9]+)?", cell) else f"'{cell}"
     return cell

@@ -6,7 +6,7 @@ a line, and *columns* hold its numbers. A *fact* is a column that all of a sampl
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import asdict
 from functools import cached_property
 from math import inf, nan
@@ -191,6 +191,10 @@ class Form:
 
     def explanation(self, section: Section, labels: Labels) -> str:
         """What a reader of any table must know of its numbers."""
+        return ""
+
+    def definitions(self, section: Section, shown: Container[str]) -> str:
+        """What those of the `shown` columns mean whose titles could mislead."""
         return ""
 
     def shown_keys(self, section: Section) -> Mapping[str, Sequence[Any]]:

@@ -8,10 +8,12 @@ from typing import NamedTuple
 from .._base.errors import InputError
 from .._options.style import Style
 from . import words
-from .entries import Entry, Tables, all_lines, applies, entries_of
+from .entries import Entry, Tables, all_lines, applies, entries_of, merged_order
 from .footnotes import IMPOSSIBLE, footnotes, marks_for
 from .forms import Column, Row
 from .words import Labels
+
+_MOST_ACROSS = 8  # Results.
 
 
 class Cell(NamedTuple):
@@ -231,6 +233,39 @@ def _as_columns(series: Sequence[_Series], key: str, titles: dict[Column, str]) 
     return Grid([key], head, bands)
 
 
+def _are_by_time(entries: Sequence[Entry]) -> bool:
+    """Whether all start with one `by` column, which is a time or has many values."""
+    column, *others = {next(iter(entry.by), None) for entry in entries}
+    is_long = entries[0].section.facts.get("_over_time") or len(entries) > _MOST_ACROSS
+    return bool(column and is_long and not others)
+
+
+def _by_time(series: Sequence[_Series], key: str, titles: dict[Column, str]) -> Grid:
+    """The first `by` column runs down, in a band for each level and statistic."""
+    time = next(iter(series[0].entry.by))
+    samples: dict[tuple[tuple[str, str], ...], dict[str, _Series]] = {}
+    for one in series:
+        rest = tuple(item for item in one.place.items() if item[0] != time)
+        samples.setdefault(rest, {})[one.place[time]] = one
+    times, bands = merged_order(samples.values()), []
+    values = {one.place[time]: next(iter(one.entry.section.by.values())) for one in series}
+    if len(set(map(type, values.values()))) == 1 and not isinstance(values[times[0]], str | None):
+        times.sort(key=values.__getitem__)  # Text keeps its order, which may be a declared one.
+    for label in all_lines([one.entry for one in series]):
+        for column, title in titles.items():
+            lines: list[Line] = []
+            for at in times:
+                stacks = [s[at].cells(label, column) if at in s else [] for s in samples.values()]
+                lines += _lines(at, stacks)
+            bands.append(Band([label, title], f"{label}: {title}", lines))
+    head = [
+        _words(title or time, [dict(sample)[title] for sample in samples])
+        for title in series[0].place
+        if title != time
+    ]
+    return Grid([key, ""], head, bands)
+
+
 def grid_of(tables: Tables, style: Style) -> Grid:
     """Lay out some sections. Several tables stand side by side unless the style says otherwise."""
     labels = Labels(style.labels)
@@ -243,11 +278,13 @@ def grid_of(tables: Tables, style: Style) -> Grid:
     places = places_of(entries)
     side_by_side = style.layout == "columns" or (style.layout is None and None not in tables)
     lay_out = _as_columns if side_by_side else _as_rows
+    if side_by_side and None not in tables and _are_by_time(entries):
+        lay_out = _by_time
     grid = lay_out(series_of(entries, style, columns[0]), key, titles)
     bands = [band for band in grid.bands if band.lines]
     cells = {cell for band in bands for line in band.lines for cell in line.cells}
     signs = {cell.text[:1] if cell.is_number else cell.text for cell in cells}
-    signs |= {cell.mark for cell in cells}
+    signs |= {cell.mark for cell in cells} | {column.name for column in columns}
     if len({place.get("") for place in places}) == len(places) > 1:  # The names are enough.
         places = [{"": place[""]} for place in places]
     below = footnotes(entries, places, signs, style, labels)

@@ -1,13 +1,20 @@
 """The form of all results that give the moments of some levels."""
 
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Container, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
 from .._base.wording import plural
 from .._inference.doubts import CHECKED
 from .._inference.hypotheses import HYPOTHESES
-from .._inference.statistics import EVERY_STATISTIC, FIRST_NINE, STATISTICS, shown_statistics
+from .._inference.statistics import (
+    EVERY_STATISTIC,
+    FIRST_NINE,
+    STATISTICS,
+    Statistic,
+    shown_statistics,
+)
 from .._options.model import RESIDUAL
 from .._options.style import CONFIDENCE
 from . import words
@@ -41,36 +48,60 @@ def _interval(name: str, row: Row) -> Shown:
     return words.UNUSABLE if column.is_unusable(row) else words.interval(*column.interval(row)), ""
 
 
-def _level_cells(name: str, row: Row, position: int, depth: int) -> dict[str, Shown]:
-    """A level's cells, by the title of their line."""
+def _is_printed(statistic: Statistic, name: str, position: int) -> bool:
+    """The residual has no units to correlate. Of crossed factors, the first is the one rated."""
+    if statistic.name not in STATISTICS:
+        return position == 0
+    return name != RESIDUAL or statistic.name not in ("icc", "reliability")
+
+
+def _level_cells(name: str, row: Row, position: int) -> dict[str, Shown]:
+    """A level's cells, by the title of their line. What people report comes first."""
     order, is_partial = row["_order"], row["estimator"] == "leave-out"
-    texts = {row.get("_counted", "units"): words.count(row["count"])}
+    cells: dict[str, Shown] = {}
+    for statistic in sorted(shown_statistics(order), key=lambda each: each.dimension > 2):
+        if statistic.name not in row:  # Not every analysis, nor every stored result, has them all.
+            continue
+        shown = _STATISTICS[statistic.name].at_a_glance(row)
+        cells[statistic.title] = shown if _is_printed(statistic, name, position) else ("", "")
+        # These intervals are far from two standard errors each way.
+        if statistic.name in ("mu2", "kurtosis") and f"{statistic.name}_df" in row:
+            cells[f"{CONFIDENCE:.0%} interval for {statistic.title}"] = _interval(
+                statistic.name, row
+            )
+        test = "normality" if statistic.name == "kurtosis" else statistic.name
+        if statistic.order == order and f"{test}_p" in row:  # Only that of the highest order.
+            p_value = Column(f"{test}_p", kind="p-value").at_a_glance(row)
+            cells[f"p-value: {HYPOTHESES[test].title}"] = p_value
+
+    texts = {}
+    if order == 4 and is_partial:
+        spread = words.number(row.get("spread_cv"), 3) if position else ""
+        texts["CV of variance between parents"] = spread
+    elif order == 4 and (row.get("_options") or {}).get("fourth_moment", "auto") != "auto":
+        texts["fourth moment by"] = row["fourth_moment"] or ""
+    texts[row.get("_counted", "units")] = words.count(row["count"])
     if is_partial:
         texts["units used"] = words.count(row["count_used"])
     if row.get("size_max"):
         sizes = f"{row['size_min']:,} / {row['size_mean']:,.1f} / {row['size_max']:,}"
         texts["rows per unit (min / mean / max)"] = "" if name == RESIDUAL else sizes
-    cells = {title: (text, "") for title, text in texts.items()}
-    for statistic in shown_statistics(order):
-        if statistic.name in row:  # Not every analysis, nor every stored result, has them all.
-            cells[statistic.title] = _STATISTICS[statistic.name].at_a_glance(row)
-            is_crossed = statistic.name not in STATISTICS  # Then only the two factors have it.
-            last = 2 if is_crossed else depth - 1  # A row is its own only unit.
-            if not statistic.in_papers and statistic.possible == (0, 1) and position >= last:
-                cells[statistic.title] = "", ""
-    for wide in "mu2", "kurtosis":  # Their intervals are far from two standard errors each way.
-        if f"{wide}_df" in row and STATISTICS[wide].order <= order:
-            cells[f"{CONFIDENCE:.0%} interval for {STATISTICS[wide].title}"] = _interval(wide, row)
-    if order == 4 and is_partial:
-        spread = words.number(row.get("spread_cv"), 3) if position else ""
-        cells["CV of variance between parents"] = spread, ""
-    elif row.get("fourth_moment"):
-        cells["fourth moment by"] = row["fourth_moment"], ""
-    for test, hypothesis in HYPOTHESES.items():
-        if hypothesis.order <= order and f"{test}_p" in row:
-            column = Column(f"{test}_p", kind="p-value")
-            cells[f"p-value: {hypothesis.title}"] = column.at_a_glance(row)
-    return cells
+    return cells | {title: (text, "") for title, text in texts.items()}
+
+
+def _meaning(name: str, section: Section) -> str:
+    """Which mean the "mean" is, or the "design_effect" is for. They need not be the same."""
+    if name == "design_effect":
+        return "design effect for the mean of all rows"
+    weighting = section.facts.get("weighting") if "icc" in section.columns else None
+    if weighting == "group":
+        return "mean of group means"
+    return f"mean under {weighting} weighting" if weighting else "mean"
+
+
+def _on_rows(facts: Mapping[str, Any]) -> str:
+    filtered = f", {facts['n_filtered']:,} filtered out" if facts.get("n_filtered") else ""
+    return f"{facts['n_obs']:,} rows used, {facts['n_dropped']:,} dropped{filtered}"
 
 
 class LevelForm(Form):
@@ -130,10 +161,10 @@ class LevelForm(Form):
         return ["level", "count", "mu2"]
 
     def usual(self) -> list[Column]:
-        """The units, the spread, the higher moments, and the test of normality."""
+        """The units, the spread, any crossed factors' ICCs, the shape, and its test."""
         narrow = [each for each in STATISTICS.values() if each.shown and each.in_papers]
-        narrow.sort(key=lambda statistic: statistic.order > 2)
-        names = ["count", *(statistic.name for statistic in narrow), "normality_p"]
+        spread, higher = ([s.name for s in narrow if (s.order > 2) == high] for high in (0, 1))
+        names = ["count", *spread, "icc_agreement", "icc_consistency", *higher, "normality_p"]
         return [self.declared[name] for name in names]
 
     def at_a_glance_together(self, first: Section) -> list[Column]:
@@ -141,24 +172,31 @@ class LevelForm(Form):
         columns = [column for column in self.usual() if column.dimension <= 2]
         return [*columns, _STATISTICS["mean"]] if "mean_diff" in first.columns else columns
 
+    def definitions(self, section: Section, shown: Container[str]) -> str:
+        """See `Form`."""
+        meanings = [_meaning(name, section) for name in ("mean", "design_effect") if name in shown]
+        meanings = [f"the {meaning}" for meaning in meanings if meaning != "mean"]
+        return f"The table gives {' and '.join(meanings)}." if meanings else ""
+
     def also_shown(self, sections: Sequence[Section]) -> list[Column]:
         """Leave-out describes only some units."""
         is_partial = any(section.facts.get("estimator") == "leave-out" for section in sections)
         return [self.declared["count_used"]] if is_partial else []
 
     def pooled(self, sections: Sequence[Section]) -> Section:
-        """The rows of the first outcome in all by-groups, and nothing that differs by group."""
-        whole = super().pooled(sections)
-        samples = {
-            tuple(section.by.items())[bool(section.facts.get("_over_time")) :]: section
-            for section in reversed(sections)
-        }
-        counts = {
-            n: sum(each.facts[n] or 0 for each in samples.values()) for n in ("n_obs", "n_dropped")
-        }
-        if all(each.facts["n_obs"] is None for each in sections):  # All are withheld.
-            counts = {}
-        facts = {**whole.facts, **counts, "n_filtered": 0, "explained": None, "coefficients": None}
+        """Each outcome's rows in all by-groups, and nothing that differs by group."""
+        whole, skipped = super().pooled(sections), int(bool(sections[0].facts.get("_over_time")))
+        samples = {(each.y, *list(each.by.values())[skipped:]): each for each in sections}
+        totals = defaultdict[str, Counter[str]](Counter)
+        for each in samples.values():  # The times of one sample have the same rows.
+            totals[each.y].update({n: each.facts[n] or 0 for n in ("n_obs", "n_dropped")})
+        facts = {**whole.facts, "n_filtered": 0, "explained": None, "coefficients": None}
+        if any(each.facts["n_obs"] is not None for each in sections):  # Else all are withheld.
+            facts |= max(totals.values(), key=lambda total: total["n_obs"])
+        if len({_on_rows(total) for total in totals.values()}) > 1:
+            facts["_on_rows"] = "; ".join(
+                f"{words.label(y)}: {_on_rows(n)}" for y, n in totals.items()
+            )
         ran = [se for each in sections for se in each.columns.get("check_mu2_se", ())]
         kept = [name for name in whole.columns if not name.startswith(("mean", "design"))]
         columns: dict[str, Any] = {**dict.fromkeys(kept, ()), "check_mu2_se": ran}
@@ -170,8 +208,7 @@ class LevelForm(Form):
         heading = [(facts.get("_title") or self.title) + title.removeprefix(self.title)]
         if facts["n_obs"] is None:  # It is withheld.
             return heading
-        filtered = f", {facts['n_filtered']:,} filtered out" if facts["n_filtered"] else ""
-        phrases = [f"{facts['n_obs']:,} rows used, {facts['n_dropped']:,} dropped{filtered}"]
+        phrases = [facts.get("_on_rows") or _on_rows(facts)]
         if facts["estimator"] == "leave-out":
             phrases.append("leave-out estimator")
         elif facts.get("weighting") not in (None, "none"):
@@ -192,20 +229,20 @@ class LevelForm(Form):
                     else ""
                 )
                 number = words.number(row[column.name], 4 if column.location else 3)
-                phrases.append(f"{column.title} {number}{se}")
+                phrases.append(f"{_meaning(column.name, section)} {number}{se}")
         if words.is_known(share := facts["explained"]):
-            phrases.append(
-                f"the covariates explained {share:.1%} of the variance, and this is the rest"
+            explained = (
+                f"The covariates explained {share:.1%} of the variance, and this is the rest"
             )
+            heading.append(explained)
         return [*heading, words.capitalized("; ".join(phrases))] if phrases else heading
 
     def at_a_glance(self, section: Section) -> list[list[Shown]]:
         """A column for each level."""
         if not section.facts["n_obs"]:
             return []
-        depth = len(section.keys["level"])
         levels = [
-            {"": (words.label(name), "")} | _level_cells(name, row, position, depth)
+            {"": (words.label(name), "")} | _level_cells(name, row, position)
             for position, ((name,), row) in enumerate(section.lines())
         ]
         titles = dict.fromkeys(title for cells in levels for title in cells)
@@ -221,6 +258,9 @@ class LevelForm(Form):
             ran = any(map(words.is_known, section.columns.get("check_mu2_se", ())))
             if ran and not any(note.code == "model_mismatch" for note in section.notes):
                 yield "The model check found no clear difference from the leave-out estimates."
+        if section.columns.get("icc_agreement") and facts["n_obs"]:
+            first, second = map(words.label, section.keys["level"][:2])
+            yield f"The ICCs are for {first} as rated by {second}. to_markdown() has both."
         if fit := facts.get("coefficients"):
             # The intercept and the slopes come first. The others are of dummies.
             count = min(len(facts.get("_slopes", fit)) + 1, _MOST_SLOPES, len(fit))

@@ -60,7 +60,7 @@ class Moments(Comparable, Exports):
     coefficients
         Of the covariates, NaN where collinear; None without covariates.
     coefficient_se
-        With `correct_fit` and `se`, the clustered standard errors of the numeric covariates' slopes.
+        With `correct_fit` and `se`, the clustered standard errors of the numeric slopes.
     explained
         The share of the outcome's variance that the covariates took out, or None.
     time
@@ -91,6 +91,7 @@ class Moments(Comparable, Exports):
     design_effect: float = nan
     _facts: Mapping[str, Any] | None = None  # The other facts that tables show.
     coefficient_se: Mapping[str, float] | None = None
+    _options: Mapping[str, Any] | None = field(default=None, compare=False)  # Of the call.
 
     @property
     def by(self) -> Mapping[str, Any]:
@@ -268,6 +269,7 @@ def moments_of(section: Section) -> Moments:
         notes=tuple(section.notes),
         coefficients=Frozen(coefficients.items()) if coefficients else None,
         coefficient_se=Frozen(errors.items()) if (errors := facts.get("coefficient_se")) else None,
+        _options=facts.get("_options"),
         _covariance=facts.get("_covariance"),
         _by=Frozen(section.by.items()),
         explained=facts["explained"],
@@ -309,7 +311,7 @@ def section_of(result: Moments) -> Section:
         for name in ("coefficients", "coefficient_se", "weights")
         if (value := getattr(result, name))
     }
-    facts |= {"_order": result.order, "_time": result.time}
+    facts |= {"_order": result.order, "_time": result.time, "_options": result._options}
     others = dict(result._facts or {})
     facts |= {name: others.pop(name) for name in _OTHER_FACTS if name in others}
     others |= {

@@ -47,7 +47,7 @@ class Comparable:
     """Gives a dataclass an equality under which a result equals its own copy, NaN and all."""
 
     def _key(self: Any) -> Any:
-        return _comparable(tuple(getattr(self, item.name) for item in fields(self)))
+        return _comparable(tuple(getattr(self, item.name) for item in fields(self) if item.compare))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, type(self)) and self._key() == other._key()

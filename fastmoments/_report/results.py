@@ -23,7 +23,17 @@ from .records import Frozen
 from .vectors import Coded, Remark, Vector, Vectors, part_of
 from .words import strict
 
-__all__ = ["Coded", "Remark", "Result", "Results", "Vector", "joined", "notes_with", "warn"]
+__all__ = [
+    "Coded",
+    "Remark",
+    "Result",
+    "Results",
+    "Vector",
+    "joined",
+    "notes_with",
+    "warn",
+    "with_options",
+]
 
 _MOST_PRINTED = 60  # Results. Of more, a terminal or a notebook shows only the first.
 
@@ -192,6 +202,12 @@ def joined(results: Results, count: int, y: str) -> Results:
     by, labels = ({n: take(v, firsts) for n, v in some.items()} for some in (old.by, old.by_labels))
     new = old._replace(y=y, by=by, by_labels=labels, bounds=old.bounds[::count])
     return Results(new._replace(remarks=list(map(merged, old.remarks))))
+
+
+def with_options(results: Results, options: Mapping[str, Any]) -> Results:
+    """Results that remember the keywords of their call, for their tables' metadata."""
+    vectors = results._vectors
+    return Results(vectors._replace(facts={**vectors.facts, "_options": options}))
 
 
 def notes_with(results: Results[Any], codes: Iterable[str]) -> Iterator[tuple[Note, int]]:

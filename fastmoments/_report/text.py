@@ -1,7 +1,7 @@
 """Results at a glance, for a terminal or a notebook. Several stand in one compact table."""
 
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from typing import NamedTuple
 
@@ -10,12 +10,13 @@ from .._base.wording import listed
 from .._options.style import Style
 from . import words
 from .entries import Entry, entries_of
-from .forms import Section, Shown
+from .forms import Column, Section, Shown
 from .grid import chosen_columns, places_of, series_of
 from .words import Labels
 
 _WIDTH = 100
 _MOST_NAMED = 4  # By-groups before a note.
+_MOST_ALIKE = 2  # Notes of one kind that are printed in full.
 
 
 class Glance(NamedTuple):
@@ -35,6 +36,20 @@ def _whose(names: Sequence[str], everyone: int) -> str:
     return f"{len(names):,} of {everyone:,}, such as {'; '.join(names[: _MOST_NAMED - 1])}"
 
 
+def _alike(notes: Mapping[int, Note], names: Sequence[str], kind: str) -> Iterator[str]:
+    """Notes that differ only in their figures. A figure is printed with its own results alone."""
+    owners: dict[str, list[str]] = {}
+    for number, note in notes.items():
+        owners.setdefault(note.message, []).append(names[number])
+    shown = list(owners)[: _MOST_ALIKE if len(owners) <= _MOST_ALIKE else 1]
+    for message in shown:
+        whose = _whose(owners.pop(message), len(names))
+        yield f"{kind}: {message}" if whose == "all" else f"{kind} [{whose}]: {message}"
+    if rest := [name for some in owners.values() for name in some]:
+        code = next(iter(notes.values())).code
+        yield f"{kind} [{_whose(rest, len(names))}]: Also {code}, with other figures; see .notes."
+
+
 def _notes(sections: Sequence[Section], names: Sequence[str]) -> Iterator[str]:
     """Each note once, with the results that it concerns. Doubts come first."""
     alike: dict[tuple[object, ...], dict[int, Note]] = {}
@@ -46,16 +61,9 @@ def _notes(sections: Sequence[Section], names: Sequence[str]) -> Iterator[str]:
             alike[kind][number] = note
     for doubts in True, False:
         for notes in alike.values():
-            (first, note), *others = notes.items()
-            if (note.code in NOTES and NOTES[note.code].doubt) != doubts:
-                continue
-            whose = _whose([names[number] for number in notes], len(sections))
-            if any(other.message != note.message for _, other in others):
-                rest = [names[number] for number, _ in others]
-                rest_text = "the others" if whose == "all" else _whose(rest, len(sections))
-                whose = f"{names[first]} (likewise {rest_text})"
-            whose = "" if whose == "all" else f" [{whose}]"
-            yield f"{'Doubt' if doubts else 'Note'}{whose}: {note.message}"
+            code = next(iter(notes.values())).code
+            if (code in NOTES and NOTES[code].doubt) == doubts:
+                yield from _alike(notes, names, "Doubt" if doubts else "Note")
 
 
 def _remarks(whole: Section, notes: Iterator[str]) -> list[str]:
@@ -63,12 +71,12 @@ def _remarks(whole: Section, notes: Iterator[str]) -> list[str]:
     return [words.label(remark) for remark in remarks if remark]
 
 
-def _table(entries: Sequence[Entry], style: Style, labels: Labels) -> tuple[list[list[Shown]], int]:
+def _table(
+    entries: Sequence[Entry], columns: Sequence[Column], style: Style, labels: Labels
+) -> tuple[list[list[Shown]], int]:
     """A line for each line of each result, and then for each of their differences."""
-    first = entries[0].section
-    columns = chosen_columns(entries, style, first.form.at_a_glance_together(first))
     series = series_of(entries, style, columns[0])
-    titles = [*series[0].place, words.key(tuple(first.keys))]
+    titles = [*series[0].place, words.key(tuple(entries[0].section.keys))]
     head = [
         labels.of_column(c.name, c.short or c.title or c.name.replace("_", " ")) for c in columns
     ]
@@ -97,6 +105,9 @@ def _together(sections: Sequence[Section], more: int, style: Style) -> Glance:
     title, *heading = whole.form.heading(whole)
     by = f" by {listed(list(entries[0].by))}" if entries[0].by else ""
     remarks = _remarks(whole, _notes(sections, names))
+    columns = chosen_columns(entries, style, whole.form.at_a_glance_together(sections[0]))
+    if definitions := whole.form.definitions(sections[0], [column.name for column in columns]):
+        remarks.insert(0, definitions)
     if any(entry.base for entry in entries):
         remarks.insert(0, "Brackets hold the p-value of no difference, allowing for shared groups.")
     if style.intervals:
@@ -106,7 +117,7 @@ def _together(sections: Sequence[Section], more: int, style: Style) -> Glance:
         heading = [
             f"These are the first {len(sections)} results. to_arrow() has the other {more:,}."
         ]
-    return Glance([title + by, *heading], *_table(entries, style, labels), remarks)
+    return Glance([title + by, *heading], *_table(entries, columns, style, labels), remarks)
 
 
 def at_a_glance(

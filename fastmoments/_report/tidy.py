@@ -5,7 +5,7 @@ is in the metadata, which outlasts the taking out of rows.
 """
 
 import json
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Container, Iterator, Mapping, Sequence
 from functools import cache
 from typing import Any
@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from .._base.arrays import Floats, Ints
+from .._base.arrays import Floats, Ints, Numbers
 from .._base.arrow import floats, from_numpy, take
 from .._base.errors import InputError
-from .._base.notes import Note, NoteOnEach
+from .._base.notes import Note, NoteOnEach, doubts
+from .._base.version import __version__
 from .._data.labels import plain
 from .._inference.intervals import intervals
 from .._options.style import CONFIDENCE
@@ -24,6 +25,7 @@ from .forms import Column, Form, Section
 from .vectors import Coded, Vector, Vectors, part_of
 
 _METADATA = b"fastmoments"
+_CODES = "note_codes", "has_doubt"
 _BETWEEN = "; "  # Names in one cell.
 _TILE = 1 << 15  # Samples whose notes are Python strings at one time.
 _TYPES = {
@@ -68,7 +70,7 @@ def _array(vector: Vector, column: Column, length: int) -> pa.Array:
     kind = _TYPES.get(column.kind, pa.float64())
     if column.kind == "names":
         vector = _BETWEEN.join(vector[0] if isinstance(vector, list) else vector)
-    if isinstance(vector, pa.Array):
+    if isinstance(vector, pa.Array | pa.ChunkedArray):
         return vector
     if isinstance(vector, Coded):
         return take(pa.array(vector.words, kind), vector.codes.ravel())
@@ -85,16 +87,30 @@ def _array(vector: Vector, column: Column, length: int) -> pa.Array:
         return pa.array((numbers + 0.5).astype(np.int64), mask=np.isnan(numbers))
 
 
-def _notes(results: Vectors, start: int, stop: int) -> pa.Array:
-    """For the lines of some samples: their notes, each as "code: message" on a line of text."""
+def _codes(noted: Mapping[str, Numbers], count: int) -> dict[str, pa.Array]:
+    """For so many lines, from the lines that have each code."""
+    codes = sorted(noted)
+    has = np.array([noted[code] for code in codes], bool).reshape(len(codes), count).T
+    offsets = np.concatenate([[0], has.sum(axis=1).cumsum()])
+    values = take(pa.array(codes, pa.string()), np.nonzero(has)[1])
+    return {
+        "note_codes": pa.ListArray.from_arrays(pa.array(offsets, pa.int32()), values),
+        "has_doubt": pa.array(has[:, np.isin(codes, doubts())].any(axis=1)),
+    }
+
+
+def _notes(results: Vectors, start: int, stop: int) -> pa.Table:
+    """For the lines of some samples: their notes, each as "code: message", and the codes."""
     first, last = results.bounds[[start, stop]].tolist()
     owners = np.repeat(np.arange(start, stop), np.diff(results.bounds[start : stop + 1]))
     levels = np.array(
         part_of(results.keys["level"], first, last) if results.form.by_level else [], object
     )
     named, texts = set(levels), np.full(last - first, "", object)
+    noted = defaultdict[str, Numbers](lambda: np.zeros(len(texts), bool))
 
-    def add(lines: Ints, more: Any) -> None:
+    def add(lines: Ints, code: str, more: Any) -> None:
+        noted[code][lines] = True
         again = lines[texts[lines] != ""]
         before, texts[lines] = texts[again], more
         texts[again] = before + "\n" + texts[again]
@@ -108,10 +124,11 @@ def _notes(results: Vectors, start: int, stop: int) -> pa.Array:
         applies, notes = np.asarray(remark.applies)[owners], remark.notes
         if isinstance(notes, NoteOnEach):
             lines = np.flatnonzero(applies & at(notes.level))
-            add(lines, np.fromiter(notes.lines(owners[lines]), object, len(lines)))
+            add(lines, notes.code, np.fromiter(notes.lines(owners[lines]), object, len(lines)))
         elif not callable(notes):
             for note in notes:
-                add(np.flatnonzero(applies & at(note.level)), f"{note.code}: {note.message}")
+                lines = np.flatnonzero(applies & at(note.level))
+                add(lines, note.code, f"{note.code}: {note.message}")
         else:
             bounds = (results.bounds[start : stop + 1] - first).tolist()
             for sample in np.unique(owners[applies]).tolist():
@@ -119,7 +136,17 @@ def _notes(results: Vectors, start: int, stop: int) -> pa.Array:
                     for line in range(bounds[sample - start], bounds[sample - start + 1]):
                         if note.level not in named or levels[line] == note.level:
                             texts[line] = f"{texts[line]}\n{note.code}: {note.message}".lstrip("\n")
-    return pa.array(texts, pa.string())
+                            noted[note.code][line] = True
+    return pa.table({"notes": pa.array(texts, pa.string())} | _codes(noted, len(texts)))
+
+
+def _all_notes(results: Vectors, owners: Ints) -> pa.Table:
+    """Where a table does not list the notes, each line has all of its sample's codes."""
+    if not results.form.lists_notes:
+        results = results._replace(bounds=np.arange(results.size + 1))
+    starts = range(0, results.size, _TILE)
+    notes = pa.concat_tables(_notes(results, i, min(i + _TILE, results.size)) for i in starts)
+    return notes if results.form.lists_notes else notes.drop_columns("notes").take(owners)
 
 
 def _intervals(form: Form, table: Mapping[str, Any]) -> Iterator[tuple[str, pa.Array]]:
@@ -139,11 +166,7 @@ def _declared(results: Vectors, columns: Sequence[Column], owners: Ints) -> dict
     """Those of some columns that the results have."""
     arrays = {}
     for column in columns:
-        if column.name == "notes":
-            starts = range(0, results.size, _TILE)
-            chunks = [_notes(results, i, min(i + _TILE, results.size)) for i in starts]
-            arrays["notes"] = pa.chunked_array(chunks, pa.string())
-        elif column.name in results.columns:
+        if column.name in results.columns:
             arrays[column.name] = _array(results.columns[column.name], column, len(owners))
         elif column.name in results.facts and part_of(results.facts[column.name], 0, 1) != [()]:
             facts = _array(results.facts[column.name], column, results.size)
@@ -155,6 +178,9 @@ def tidy_table(results: Vectors) -> pa.Table:
     """The `by` columns, the outcome, the keys and the form's columns; last, labels and bases."""
     form, text = results.form, Column("", kind="text")
     owners = np.repeat(np.arange(results.size), np.diff(results.bounds))
+    notes = _all_notes(results, owners)
+    if form.lists_notes:
+        results = results._replace(columns={**results.columns, "notes": notes["notes"]})
     first = {"y": take(_array(results.y, text, results.size), owners)} if form.lists_notes else {}
     first |= {name: _array(keys, text, len(owners)) for name, keys in results.keys.items()}
     first |= _declared(results, form.columns, owners)
@@ -169,21 +195,26 @@ def tidy_table(results: Vectors) -> pa.Table:
         later[f"{by[name]}_base_label"] = take(_array(labels, text, results.size), owners)
     later |= _declared(results, form.last_columns, owners)
     later |= _intervals(form, first | later)
+    later |= {name: notes[name] for name in _CODES}
 
     columns = {by[name]: take(_by_values(values), owners) for name, values in results.by.items()}
     columns |= first | {
         _giving_way(name, [*by.values(), *results.keys]): array for name, array in later.items()
     }
-    if form.by_level:
-        return pa.table(columns)
-    sections = [results.section(sample, with_lines=False) for sample in range(results.size)]
-    metadata = {
-        "kind": form.name,
-        "levels": sections[0].facts["levels"],
-        "columns": list(columns),
-        "samples": [section.described() for section in sections],
-    }
-    return pa.table(columns, metadata={_METADATA: json.dumps(metadata)})
+    (options,) = part_of(results.facts.get("_options"), 0, 1)
+    metadata = {"kind": form.name, "version": __version__, "options": options}
+    if not form.by_level:
+        sections = [results.section(sample, with_lines=False) for sample in range(results.size)]
+        metadata["levels"], metadata["columns"] = sections[0].facts["levels"], list(columns)
+        metadata["samples"] = [section.described() for section in sections]
+    return pa.table(columns, metadata={_METADATA: json.dumps(metadata, default=_for_json)})
+
+
+def _for_json(value: Any) -> Any:
+    """An option's value that is a NumPy number, a set or a date."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    return sorted(value, key=str) if isinstance(value, set | frozenset) else plain(value)
 
 
 def _stored_notes(text: str | None, level: str | None) -> Iterator[Note]:
@@ -233,7 +264,7 @@ def sections_in(kept: Any, forms: Sequence[Form]) -> list[Section]:
     table, metadata = contents_of(kept)
     names, length = list(table), len(next(iter(table.values()), ()))
     form = _form_of(names if length else (), metadata.get("kind"), forms)
-    samples = metadata.get("samples", [])
+    samples, options = metadata.get("samples", []), metadata.get("options") or {}
     if form.lists_notes:
         by, keys = names[: names.index("y")], [column.name for column in form.keys]
     else:  # Without the metadata, by-values cannot be told from keys.
@@ -266,6 +297,8 @@ def sections_in(kept: Any, forms: Sequence[Form]) -> list[Section]:
             }
             for suffix in ("_label", "_base", "_base_label")
         )
+        for name in _CODES:
+            part.pop(_giving_way(name, [*by, *keys]), None)
         y = part.pop("y")[0] if outcome else sample.get("y", "")
         by_values = {name: part.pop(name)[0] for name in by}
         lines = {name: part.pop(name) for name in keys}
@@ -277,6 +310,7 @@ def sections_in(kept: Any, forms: Sequence[Form]) -> list[Section]:
             covariates.split(_BETWEEN) if covariates else sample.get("covariates", ())
         )
         facts["levels"] = metadata.get("levels")
+        facts["_over_time"] = options.get("each_time") and by[:1] == [options.get("time")]
         labels = by_labels or sample.get("by_labels", {}), base, base_labels
         sections.append(Section(form, y, by_values, lines, columns, facts, notes, *labels))
     return sections

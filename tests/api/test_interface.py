@@ -24,6 +24,7 @@ ESTIMATE = (
     "serial_lags=None, **reading"
 )
 RUN = "threads=None, missing='drop', scheduler=None, **reading"
+NARROWED = "by=None, where=None, min_count=None, compare=None"
 PLOT = "*, confidence=0.95, labels=None, statistics=None, kind='estimates'"
 SIGNATURES = {
     "estimate": ESTIMATE,
@@ -64,12 +65,18 @@ SIGNATURES = {
     "paper.two_level": "y, offsets, averaging='group', as_printed=False",
     "paper.three_level": "y, offsets, averaging='group'",
     "Summary.merge": "self, *others, threads=None, skip_repeated=False",
-    "Summary.estimate": f"self, *, {METHOD}",
-    "Summary.estimate_table": f"self, *, min_count=None, compare=None, {METHOD}",
+    "Summary.estimate": f"self, *, {NARROWED}, {METHOD}",
+    "Summary.estimate_table": f"self, *, {NARROWED}, {METHOD}, nulls=False",
+    "Summary.effects": (
+        "self, level=None, variances=None, *, y=None, by=None, where=None, min_count=None, "
+        "threads=None"
+    ),
+    "Summary.stack": "summaries, name",
     "Summary.to_arrow": "self",
     "Summary.from_arrow": "table, y=None, levels=None, *, by=None, weights=None",
     "Summary.save": "self, path",
-    "Summary.load": "path",
+    "Summary.load": "path, *, threads=None, skip_repeated=False",
+    "Moments.to_arrow": "self, *, nulls=False",
     "Moments.covariance": "self, terms=None",
     "Moments.plot": f"self, {PLOT}",
     "Moments.to_latex": "self, **style",
@@ -110,17 +117,18 @@ MEMBERS = {
     "Note": ["code", "level", "message", "figures"],
     "Summary": [
         *("y", "levels", "n_obs", "n_dropped", "merge", "estimate", "save", "load"),
-        *("by", "weights", "estimate_table", "to_arrow", "from_arrow"),
+        *("by", "weights", "estimate_table", "to_arrow", "from_arrow", "stack", "effects"),
     ],
     "Simulation": ["y", "offsets", "names", "truth", "time", "to_arrow", "second_ids"],
 }
 RUN_FLAGS = ["threads", "output", "strict", "verbose"]
 READ_FLAGS = ["example", "y", "missing", *READING, "by", "where", *RUN_FLAGS]
-SHOW_FLAGS = [*STYLE, "format", "plot", "kind", "min_count"]
+SHOW_FLAGS = [*STYLE, "format", "plot", "kind", "min_count", "nulls"]
 METHOD_FLAGS = ["weighting", "order", "fourth_moment", "se", "estimator", "variances", "compare"]
 ANALYSIS_FLAGS = [*READ_FLAGS, *SHOW_FLAGS, "covariates", "categorical", "fit", "scheduler"]
 NESTED_FLAGS = [*ANALYSIS_FLAGS, "levels", "weights"]
 TIMED_FLAGS = [*NESTED_FLAGS, "time", "time_format", "se"]
+COMBINE_FLAGS = ["skip_repeated", "stack", "by", "where", "effects", "level", "y"]
 FLAGS = {
     "estimate": [*TIMED_FLAGS, *METHOD_FLAGS, "serial_lags"],
     "shocks": [*TIMED_FLAGS, "serial_lags", "each_time", "order", "compare"],
@@ -129,7 +137,7 @@ FLAGS = {
     "lags": [*TIMED_FLAGS, "max_lag"],
     "effects": [*NESTED_FLAGS, "level", "variances"],
     "summarize": [*READ_FLAGS, "levels", "weights"],
-    "combine": [*METHOD_FLAGS, *SHOW_FLAGS, *RUN_FLAGS, "skip_repeated"],
+    "combine": [*METHOD_FLAGS, *SHOW_FLAGS, *RUN_FLAGS, *COMBINE_FLAGS],
     "warmup": [],
 }
 

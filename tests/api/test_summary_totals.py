@@ -4,7 +4,6 @@ import pyarrow as pa
 import pytest
 
 import fastmoments as fm
-from fastmoments._cli import commands
 from helpers import assert_same, codes, message, shuffled
 from panels import pupils
 from pipeline_helpers import LEVELS
@@ -92,14 +91,14 @@ def test_a_failed_merge_keeps_the_total(nightly, command, tmp_path):
 
 
 def test_another_jobs_update_is_not_lost(nightly, monkeypatch):
-    merged = commands._merged
+    load = fm.Summary.load
 
-    def overtaken(*arguments):
-        summary = merged(*arguments)
+    def overtaken(*arguments, **keywords):
+        summary = load(*arguments, **keywords)
         summed(ROWS).save("total.parquet")
         return summary
 
-    monkeypatch.setattr(commands, "_merged", overtaken)
+    monkeypatch.setattr(fm.Summary, "load", overtaken)
     status, _, error = nightly(DAYS[1])
     assert (status, "changed while" in error) == (1, True)
     assert total().n_obs == summed(ROWS).n_obs

@@ -109,7 +109,7 @@ def rewritten(path, change=lambda table: table, **header):
         (lambda p: p.write_bytes(p.read_bytes()[:-40]), "Cannot read the summary"),
         (lambda p: p.write_bytes(b""), "Cannot read the summary"),
         (lambda p: p.write_text("a,b\n1,2\n"), "Cannot read the summary"),
-        (lambda p: p.unlink(), "Cannot read the summary"),
+        (lambda p: p.unlink(), "No file matches"),
         (lambda p: pq.write_table(schools(), p), "not a fastmoments summary"),
         (lambda p: rewritten(p, format_version=3), "version 3.*Upgrade"),
         (lambda p: rewritten(p, format_version="x"), "Cannot read the summary"),
