@@ -18,10 +18,11 @@ from .._options.checks import Names
 from .._options.estimating import Compare, Order
 from .._options.model import Fit, Model
 from .._options.reading import Missing, Reading, ReadingKeywords
+from .._pipeline.analysis import Call
 from .._pipeline.run import analyse
 from .._pipeline.study import Study
 from .._report.moments import Moments
-from .._report.results import Results, warn
+from .._report.results import Results, warn, with_options
 from .documenting import documented
 from .keywords import TimedKeywords
 
@@ -149,15 +150,22 @@ def estimate_table(
     scheduler: str | None = None,
     time_format: str | None = None,
     serial_lags: int | None = None,
+    nulls: bool = False,
     **reading: Unpack[ReadingKeywords],
 ) -> pa.Table:
     """Estimate several outcomes in several by-groups, from one read of the data.
+
+    Parameters
+    ----------
+    nulls
+        Put null in place of NaN, which DuckDB and polars sort above every number.
 
     Returns
     -------
     pyarrow.Table
         A row for each by-group, outcome and level: the `by` columns, `y`, `level`, `count`,
-        the statistics from `mu2` to `variance_share`, any standard errors, and `notes`.
+        the statistics from `mu2` to `variance_share`, any standard errors, `notes`,
+        `note_codes` and `has_doubt`.
 
     See Also
     --------
@@ -171,7 +179,8 @@ def estimate_table(
     >>> t["y"].to_pylist(), t["count"].to_pylist()
     (['lwage', 'lwage', 'hours', 'hours'], [545, 4360, 545, 4360])
     """
-    return analyse(ANALYSIS, **locals()).to_arrow()
+    keywords = {name: value for name, value in locals().items() if name != "nulls"}
+    return analyse(ANALYSIS, **keywords).to_arrow(nulls=nulls)
 
 
 def _rows_in(groups: Numbers, offsets: list[Numbers]) -> int:
@@ -186,7 +195,7 @@ def _from_offsets(
     y: Any, offsets: Any, weights: Any, names: Any, missing: Missing, threads: Any, **keywords: Any
 ) -> Results:
     """Rows that are grouped already need no pass to find their cells."""
-    method, strict = Method(**keywords), Reading(missing, threads).missing == "raise"
+    method, reading, strict = Method(**keywords), Reading(missing, threads), missing == "raise"
     values = csr.outcome_array(y)
     arrays = csr.offset_arrays(offsets, len(values))
     model, groups = Model.for_offsets(names, len(arrays)), len(arrays[0]) - 1
@@ -208,7 +217,7 @@ def _from_offsets(
     if strict and study.dropped[0, 0]:
         csr.refuse_missing(values)
     warn(results, stacklevel=3)
-    return results
+    return with_options(results, ANALYSIS.keywords_of(Call(model, method, reading)))
 
 
 @documented(ANALYSIS.keywords)

@@ -20,6 +20,12 @@ def test_nulls_replace_nan_and_nothing_else(wages):
     results = fm.estimate(wages, "lwage", "nr", by="educ", se=True, min_count=5)
     plain, nulled = results.to_arrow(), results.to_arrow(nulls=True)
     assert nulled.schema.equals(plain.schema, check_metadata=True)
+    keywords = {"se": True, "min_count": 5, "nulls": True}
+    assert fm.estimate_table(wages, "lwage", "nr", by="educ", **keywords).equals(nulled)
+    assert (
+        fm.summarize(wages, "lwage", "nr", by="educ").estimate_table(**keywords)["mu2"].null_count
+        == 8
+    )
     assert np.isinf(nulled["kurtosis_high"].to_numpy()).any()
     assert (plain["mu2"].null_count, nulled["mu2"].null_count) == (0, 8)
     for name in plain.column_names:
@@ -33,7 +39,7 @@ def test_a_query_does_not_fire_on_a_withheld_estimate(command, tmp_path):
     for flags in [], ["--nulls"]:
         command(*line, tmp_path / "a.parquet", *flags)
         found += duckdb.sql(
-            f"SELECT count(*) FROM '{tmp_path}/a.parquet' WHERE mu2 > 1000"
+            f"SELECT count_if(mu2 > 1000) FROM '{tmp_path}/a.parquet'"
         ).fetchall()[0]
     assert found == [8, 0]
 
