@@ -29,6 +29,7 @@ def correlations(
     categorical: Names | None = None,
     fit: Fit = Model.fit,
     common_fit: bool = False,
+    correct_fit: bool = False,
     where: str | None = None,
     min_count: int | None = None,
     threads: int | None = None,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +19,7 @@ from .._inference.statistics import STATISTICS
 from .._options.model import RESIDUAL
 
 if TYPE_CHECKING:
+    from .._data.covariates.fit import Key
     from .._data.covariates.probes import Estimator
     from .study import Study
 
@@ -47,8 +48,11 @@ def _known(study: Study) -> freedom.Samples:
 
 
 @np.errstate(all="ignore")
-def with_correction(study: Study, estimator: Estimator) -> Study:
-    """The study with any `correction` that its options ask for. It must have its `estimates`."""
+def with_correction(study: Study, estimator: Estimator, keys: Sequence[Key] = ()) -> Study:
+    """The study with any `correction` that its options ask for. It must have its `estimates`.
+
+    `keys` name each sample's by-group and fitted outcome, if they are not the study's own.
+    """
     options, model = study.options, study.model
     assert study.first_stage is not None
     has_rows, probed = study.counts[:, -1] > 0, np.zeros(study.size, bool)
@@ -58,17 +62,20 @@ def with_correction(study: Study, estimator: Estimator) -> Study:
         probed = (matters & ~np.isnan(known.cumulants)).any(axis=(0, 2))
         if model.common_fit:
             probed = np.isin(study.outcome_numbers, study.outcome_numbers[probed])
-    of_means = model.common_fit and bool(model.by)
+    of_means = model.common_fit and bool(model.by) and "mean" in (study.estimates or ())
     has_errors = options.se and (of_means or (corrects and bool(model.numeric)))
     if not (wanted := has_rows & (probed | has_errors)).any():
         return study
     from .._data.covariates.correction import Request
 
-    samples = {study.keys[i]: i for i in np.flatnonzero(wanted).tolist()}
+    keys, samples = keys or study.keys, dict[Any, int]()
+    firsts = np.arange(study.size)  # Samples with one key share the first one's correction.
+    for i in np.flatnonzero(wanted).tolist():
+        firsts[i] = samples.setdefault(keys[i], i)
     order = getattr(options, "order", 2)
     request = Request(estimator, samples, probed, corrects, order, options.se)
     with logged("Probe the fit"):
-        return replace(study, correction=study.first_stage.correction(request))
+        return replace(study, correction=study.first_stage.correction(request).at(firsts))
 
 
 def _labelled_slopes(study: Study) -> Iterator[Note]:
@@ -133,9 +140,7 @@ def _on_freedom(
 def _on_singular(study: Study, sample: int) -> Iterator[Note]:
     """The lowest order that the correction cannot identify, if any."""
     if study.correction is not None:
-        lacking = np.isnan(
-            study.correction.inverses[sample, : getattr(study.options, "order", 2) - 1, 0, 0]
-        )
+        lacking = study.correction.lacks(getattr(study.options, "order", 2))[sample]
         if names := [STATISTICS[CUMULANTS[order]].title + "s" for order in np.flatnonzero(lacking)]:
             yield note("not_identified", say=["fitted_away"], moments=listed(names))
 

@@ -445,7 +445,8 @@ def test_a_note_says_which_level_pays_for_the_fit(monkeypatch):
     assert not freedom_notes(fm.estimate(data, "y", LEVELS, categorical="district", fit="within"))
     data["noise"] = rng.integers(0, 200, len(data["y"]))
     within_notes = freedom_notes(fm.estimate(data, "y", LEVELS, categorical="noise", fit="within"))
-    assert list(within_notes) == ["residual"]
+    assert "spends about 19" in within_notes["residual"]
+    assert "spends" not in within_notes["class"]
 
     monkeypatch.setattr(freedom, "SAMPLED_GROUPS", 10)  # From a sample of the schools.
     notes = freedom_notes(fm.estimate(data, "y", LEVELS, categorical="district"))

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from ..._base.errors import InputError
 from ..._base.notes import NOTES, warning
-from ..._options.estimating import Options, Variances
+from ..._options.estimating import FitOptions, Variances
 from ..._options.model import Model
 from ..._pipeline.analysis import Analysis, on_demand
 from ..moments import Estimator, Method, WeightingName
@@ -28,7 +28,7 @@ NOTES["negative_variance"].sentences.update(
 
 
 @dataclass(frozen=True, kw_only=True)
-class CorrelationOptions(Options):
+class CorrelationOptions(FitOptions):
     """How to estimate.
 
     Options

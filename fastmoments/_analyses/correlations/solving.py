@@ -27,7 +27,7 @@ from .formulas import OF_Y, OF_Z, RESCALING, Covariances, OfSum
 
 Pair = tuple[str, str]
 _ROUNDING = 1e-9  # A correlation so little beyond 1 is 1.
-_FOR_NOTES = "positive_mu2", "s2", "null_se", "has_mu4", "has_pooled", "count_used"
+_FOR_NOTES = "positive_mu2", "s2", "raw_variance", "null_se", "has_mu4", "has_pooled", "count_used"
 
 
 def first_job(model: Model, options: CorrelationOptions) -> Job:
@@ -79,6 +79,13 @@ def _estimates(study: Study) -> tuple[Levels, Values]:
     """The pairs' estimates with the variances of their first outcomes; and those of the second."""
     (y_sums, z_sums), levels, of_z = _variances(study)
     of_y, combine = levels.values, Covariances(len(levels.names))
+    study = replace(study, estimates=of_y)
+    if study.first_stage and study.options.correct_fit:
+        from . import correcting
+
+        study, (y_sums, z_sums) = correcting.corrected(study, [y_sums, z_sums])
+        for values, each in (of_y, y_sums), (of_z, z_sums):
+            values |= each.job.values(each.sums, each.job.solved)
     a, b = _multiplier(of_y["mu2"]), _multiplier(of_z["mu2"])
     (of_sum,) = study.samples.sums(y_sums.job.with_settings({OF_Y: a, OF_Z: b}))
     summed = [_rescaled(y_sums, a**2), _rescaled(z_sums, b**2), _rescaled(of_sum, 1.0)]
@@ -89,10 +96,12 @@ def _estimates(study: Study) -> tuple[Levels, Values]:
     correlation = np.where(abs(abs(correlation) - 1) < _ROUNDING, np.sign(correlation), correlation)
     of_y |= {"covariance": covariance, "correlation": correlation}
     if study.options.se:
-        errors = np.hsplit(Jackknife(study.samples, summed, full, combine=combine).se / units, 4)
+        of_fit = correcting.fit_errors(study, y_sums.job, full, units) if study.correction else {}
+        jackknife = Jackknife(study.samples, summed, full, combine=combine, **of_fit)
+        errors = np.hsplit(jackknife.se / units, 4)
         of_y["covariance_se"], correlation_se, of_y["mu2_se"], of_z["mu2_se"] = errors
         of_y["correlation_se"] = np.where(np.isnan(correlation), np.nan, correlation_se)
-    return levels, of_z
+    return replace(levels, study=study), of_z
 
 
 def _once_for_each_outcome(applies: Numbers, pairs: Sequence[Pair]) -> Numbers:
@@ -174,7 +183,7 @@ def solve(study: Study) -> Results:
     values, by_groups = levels.values, study.size // len(pairs)
     used = np.where(values["count_used"] > 0, values["count_used"], study.counts)[:, 0]
     fewest = used.reshape(by_groups, -1).min(axis=1)  # A by-group is shown whole or not at all.
-    study = study.resting_on(fewest.repeat(len(pairs)))
+    study = levels.study.resting_on(fewest.repeat(len(pairs)))
 
     lines = [(*pair, level) for pair in pairs for level in levels.names] * by_groups
     keys = zip(("y_1", "y_2", "level"), zip(*lines, strict=True), strict=True)

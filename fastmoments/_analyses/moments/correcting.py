@@ -15,17 +15,17 @@ from ..._base.threads import Pool
 from ..._compiled.compiler.members import Unit
 from ..._compiled.compiler.tracing import exceeds, only_if
 from ..._compiled.reduction.derivation import Census, LevelOutputs
-from ..._compiled.reduction.jobs import Job
+from ..._compiled.reduction.jobs import Job, Values
 from ..._compiled.reduction.nested import Nested
 from ..._compiled.reduction.sums import Portion
 from ..._data.covariates.correction import Correction
-from ..._data.covariates.probes import MEAN, POWERS, Estimator
+from ..._data.covariates.probes import KAPPA4, MEAN, MU3, POWERS, Estimator
 from ..._data.covariates.projection import Layout
 from ..._data.sources.fingerprint import stable_hashes
 from ..._engines.shards import Summed
+from ..._inference.jackknife import Noise
 from ..._pipeline.fit_review import CUMULANTS, with_correction
 from ..._pipeline.levels import Levels
-from ..._pipeline.study import Study
 from .equations import with_design, with_statistics
 
 _STEP = 1e-6  # Of a difference quotient, beside a cumulant's natural size.
@@ -36,7 +36,7 @@ def _setting(order: int, level: int, of_level: int | None = None) -> Hashable:
     return "correction", order, level, of_level
 
 
-def _corrected(
+def corrected_outputs(
     levels: list[LevelOutputs], sample: Unit, censuses: list[Census]
 ) -> list[LevelOutputs]:
     """Some formulas' outputs with corrected cumulants, and with all that follows from those."""
@@ -83,15 +83,20 @@ def estimator_of(job: Job) -> Estimator:
     return partial(_estimates, job._replace(names=wanted, solved=wanted))
 
 
+def with_inverses(job: Job, correction: Correction) -> Job:
+    """The job that applies a correction."""
+    inverses, offsets = correction.inverses, correction.offsets
+    settings = {_setting(*at): inverses[:, *at] for at in np.ndindex(inverses.shape[1:])}
+    settings |= {_setting(*at): offsets[:, *at] for at in np.ndindex(offsets.shape[1:])}
+    return job._replace(finish=corrected_outputs).with_settings(settings)
+
+
 def corrected(summed: Summed, levels: Levels) -> tuple[Summed, Levels]:
     """Corrected estimates, if they are asked for, and the sums of the job that gives them."""
     job, study = summed.job, replace(levels.study, estimates=levels.values)
     study = with_correction(study, estimator_of(job))
     if study.correction and study.options.correct_fit:
-        inverses, offsets = study.correction.inverses, study.correction.offsets
-        settings = {_setting(*at): inverses[:, *at] for at in np.ndindex(inverses.shape[1:])}
-        settings |= {_setting(*at): offsets[:, *at] for at in np.ndindex(offsets.shape[1:])}
-        (summed,) = study.samples.sums(job._replace(finish=_corrected).with_settings(settings))
+        (summed,) = study.samples.sums(with_inverses(job, study.correction))
         levels.values |= summed.job.values(summed.sums, job.solved)
     return summed, replace(levels, study=study)
 
@@ -112,31 +117,34 @@ def _slopes(summed: Summed, names: tuple[str, ...], raw_variances: Floats) -> Fl
     return np.nan_to_num(slopes, posinf=0.0, neginf=0.0).reshape(size, len(POWERS), levels, -1)
 
 
-def _shift(
+def shifts(
     correction: Correction, loadings: Floats, portion: Portion, targets: Ints, groups: Ints
 ) -> Floats:
     """How the estimates move through the slopes when each of some groups is left out."""
-    shifts, hashes = np.zeros((len(groups), loadings.shape[-1])), stable_hashes(portion.ids(groups))
+    moves, hashes = np.zeros((len(groups), loadings.shape[-1])), stable_hashes(portion.ids(groups))
     for target in correction.scores.keys() & set(np.unique(targets).tolist()):
         (known, scores), rows = correction.scores[target], np.flatnonzero(targets == target)
         places = np.searchsorted(known, hashes[rows]).clip(max=len(known) - 1)
         own = scores[places] * (known[places] == hashes[rows])[:, None]
-        shifts[rows] = np.einsum("gj,jc->gc", own, loadings[target, : own.shape[1]])
-    return shifts
+        moves[rows] = np.einsum("gj,jc->gc", own, loadings[target, : own.shape[1]])
+    return moves
 
 
 @np.errstate(all="ignore")
-def fit_errors(study: Study, summed: Summed, names: tuple[str, ...], width: int) -> dict[str, Any]:
-    """The keywords that add the fit's error to a jackknife whose first outputs are `names`."""
-    if (correction := study.correction) is None:
+def fit_errors(levels: Levels, summed: Summed, width: int) -> dict[str, Any]:
+    """The keywords that add the fit's error to a jackknife whose first columns are `statistics`."""
+    if (correction := levels.study.correction) is None:
         return {}
-    assert study.estimates is not None
-    slopes = _slopes(summed, names, np.abs(study.estimates["raw_variance"]))
+    slopes = _slopes(summed, tuple(levels.statistics), np.abs(levels.values["raw_variance"]))
     slopes = np.pad(slopes, [(0, 0), (0, 0), (0, 0), (0, width - slopes.shape[-1])])
-    found: dict[str, Any] = {
-        "noise": (np.einsum("rsql,sqlc->rsc", correction.noise, slopes), correction.fits)
-    }
-    if correction.scores:
-        loadings = np.einsum("sjql,sqlc->sjc", correction.loadings, slopes)
-        found["shift"] = partial(_shift, correction, loadings)
-    return found
+    noise = Noise(np.einsum("rsql,sqlc->rsc", correction.noise, slopes), correction.fits)
+    loadings = np.einsum("sjql,sqlc->sjc", correction.loadings, slopes)
+    shift = partial(shifts, correction, loadings) if correction.scores else None
+    return {"noise": noise, "shift": shift}
+
+
+def null_variances(correction: Correction, values: Values) -> Values:
+    """Those of the tests, with the fit's noise. It was drawn for normal effects, as they need."""
+    added = np.square(correction.noise).sum(axis=0)
+    orders = {"null_mu3": MU3, "null_excess": KAPPA4}
+    return {name: values[name] + added[:, order] for name, order in orders.items()}

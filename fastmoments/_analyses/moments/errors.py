@@ -157,13 +157,19 @@ def add_errors(levels: Levels, summed: Summed, method: Method) -> dict[str, Vect
     of_levels = [name for name in names if not STATISTICS[name].of_sample]
     joint = (names.index(of_levels[-1]) + 1) * count if samples.size == 1 else 0
     scale = _scales(values, refitted)
+    of_fit = {}
+    if correction := levels.study.correction:
+        from . import correcting
+
+        of_fit = correcting.fit_errors(levels, summed, scale.shape[1])
     jackknife = Jackknife(
-        samples, every, np.hstack(full), scale=scale, combine=combine, keep=Keep(joint)
+        samples, every, np.hstack(full), scale=scale, combine=combine, keep=Keep(joint), **of_fit
     )
     levels.take_errors(jackknife)
     if method.leaves_out:
         values |= normal_theory(values)
     else:
+        values |= correcting.null_variances(correction, values) if correction else {}
         gaps = np.split(jackknife.se[:, width:], len(CHECKED), axis=1)
         values |= {f"check_{name}_se": se for name, se in zip(CHECKED, gaps, strict=True)}
         values |= {f"_{name}_differs": differs(values, name) for name in CHECKED}

@@ -136,6 +136,8 @@ def not_identified(levels: Levels, method: Method) -> Iterator[Remark]:
     values, order = levels.values, method.order
     # Without the variance there is no higher moment. But pairs give a fourth and no third.
     lacking = np.isnan(np.maximum(values[f"mu{order}"], values[f"mu{min(order, 3)}"]))
+    if correction := levels.study.correction:  # Where that is the cause, it has its own note.
+        lacking[correction.lacks(order).any(axis=1)] = False
     if np.count_nonzero(lacking):
         notes = _under_leave_out if method.leaves_out else _under_independence
         yield Remark(lacking.any(axis=1), partial(notes, levels, order), "not_identified")

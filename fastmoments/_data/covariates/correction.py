@@ -64,6 +64,17 @@ class Correction(NamedTuple):
     loadings: Floats
     slope_errors: list[dict[str, float] | None]
 
+    def lacks(self, order: int) -> Numbers:
+        """For each sample and each order up to some: whether it is not identified."""
+        return np.isnan(self.inverses[:, : order - 1, 0, 0])
+
+    def at(self, samples: Ints) -> "Correction":
+        """That of some samples, which may repeat."""
+        chosen, first = samples.tolist(), (values[samples] for values in self[:3])
+        scores = {i: self.scores[old] for i, old in enumerate(chosen) if old in self.scores}
+        noise, errors = self.noise[:, samples], [self.slope_errors[old] for old in chosen]
+        return Correction(*first, noise, self.fits[samples], scores, self.loadings[samples], errors)
+
 
 def _times(matrices: Floats, vectors: Floats) -> Floats:
     """Each order's matrix times its cumulants. One that is not identified stays so, alone."""
@@ -71,14 +82,14 @@ def _times(matrices: Floats, vectors: Floats) -> Floats:
     return np.where(np.isnan(vectors), np.nan, found)
 
 
-def _matrices(totals: Floats) -> tuple[Floats, Floats]:
-    """B and its inverse, from the probes' totals before and after the fit, by level probed."""
+def _inverses(totals: Floats) -> Floats:
+    """Those of the matrices B, from the probes' totals before and after the fit, by level probed."""
     before, after = totals[..., :MEAN, :].transpose(1, 2, 3, 4, 0)
     moved = (after - before) / before.diagonal(axis1=-2, axis2=-1)[..., None, :]
     matrices = (eye := np.eye(len(totals))) + np.where(np.isfinite(moved), moved, 0.0)
     singular = (np.abs(np.linalg.eigvals(matrices)).min(axis=-1) < _SINGULAR)[..., None, None]
     singular |= singular[:, [MU2]]
-    return matrices, np.where(singular, np.nan, np.linalg.inv(np.where(singular, eye, matrices)))
+    return np.where(singular, np.nan, np.linalg.inv(np.where(singular, eye, matrices)))
 
 
 def _probed(
@@ -103,7 +114,7 @@ def _probed(
             totals[level] += prober.estimates(probes, through_fit=True).sum(axis=1)
             if is_exact:
                 del kinds[level]
-        matrices, inverses = _matrices(totals)
+        inverses = _inverses(totals)
         sds = np.sqrt(np.fmax(_times(inverses[:, MU2], estimates[:, MU2]), 0.0)).T[:, samples]
         probes = [partial(prober.normal_draw, latent, sds, salt * SETS + i) for i in range(SETS)]
         draws = np.concatenate([draws, prober.estimates(probes, through_fit=True)], axis=1)
@@ -132,7 +143,7 @@ def _by_cluster(scores: Floats, clusters: Words) -> Floats:
 
 
 def _loadings(prober: Prober, left: Floats) -> Floats:
-    """How the estimates move with each slope of the basis: (slopes, samples, quantities, levels)."""
+    """How estimates move with each slope of the basis: (slopes, samples, quantities, levels)."""
     step = _STEP * np.sqrt(prober.fit.weights.sum())
 
     def moved(j: int, by: float) -> Floats:
