@@ -342,7 +342,10 @@ NOTES = {
         dates="{time!r} holds dates, which count by their rank: a lag of 1 leads from one of the "
         "{dates:,} dates that occur to the next. If groups are seen on different days of one "
         "wave, give the wave's number instead.",
+        uneven="The dates are unevenly spaced, and their gaps are closed: a long one counts as "
+        "much as a short one.",
     ),
+    "reading": remark(text="{text}"),
     "time_step": remark(text="A lag of 1 in {time!r} is {step}."),
     "repeated_part": doubt(
         "some rows count twice",

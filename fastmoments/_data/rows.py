@@ -20,6 +20,7 @@ from .labels import Tally
 from .sources.columns import BadValueError, Column, Findings, Role, UndecidedError
 from .sources.fingerprint import Fingerprint
 from .sources.source import Source
+from .sources.spelling import nulled
 from .sources.tags import weight_ids
 from .terms.lookup import condition_of, formula_guesses, terms_of
 from .terms.times import TimeReader
@@ -71,6 +72,14 @@ def _columns(model: Model) -> list[Column]:
     return columns + ([] if model.time is None else [Column(model.time, Role.ID)])
 
 
+def _with_ids(times: pa.Array, levels: Sequence[pa.Array]) -> pa.Array:
+    """Text times, less those of rows without an id, which may be a footer's words."""
+    for ids in levels:
+        if ids.null_count and times.type == pa.large_string():
+            times = nulled(times, ids.is_null())
+    return times
+
+
 def _rows(model: Model, times: TimeReader | None, arrays: Sequence[pa.Array], done: float) -> Rows:
     """Name the arrays of `_columns`."""
     rest = iter(arrays)
@@ -87,7 +96,7 @@ def _rows(model: Model, times: TimeReader | None, arrays: Sequence[pa.Array], do
         weights = floats(next(rest))
         ids.append(weight_ids(model.weights, weights))
     if times is not None:
-        ids.append(times(next(rest)))
+        ids.append(times(_with_ids(next(rest), ids[len(model.by) :][: len(model.levels)])))
     return Rows(outcomes, numeric, ids, categories, weights, done)
 
 
@@ -122,7 +131,7 @@ def _read(
     from .terms.comparing import Comparer  # Arrow's compute functions are slow to import.
     from .terms.selection import Selection
 
-    comparer = Comparer(model, source.reading, source.findings)
+    comparer = Comparer(model, source.reading, source.findings, again=not source.reads_once)
     strict = check_missing and source.reading.missing == "raise"
     selection = Selection(columns, terms, condition, comparer, strict)
 
@@ -144,6 +153,14 @@ def _read(
     return selection.tally
 
 
+def skip_excluded(source: Source, model: Model, pool: Pool) -> None:
+    """Have a source pass over the files and row groups that the model's condition rules out."""
+    if model.where is not None and source.files:
+        from .terms.skipping import skip
+
+        skip(source, model, pool)
+
+
 def read_rows(source: Source, model: Model, pool: Pool, *stages: Stage) -> Receipt:
     """Pass each batch of a model's columns and terms, as `Rows`, through a pipeline.
 
@@ -155,7 +172,8 @@ def read_rows(source: Source, model: Model, pool: Pool, *stages: Stage) -> Recei
     if model.time is not None:
         times = TimeReader(model, source.findings, again=not source.reads_once)
     tally = _read(source, model, _columns(model), pool, partial(_rows, model, times), *stages)
-    return Receipt(source.rows, source.fingerprint, source.findings, tally)
+    rows = source.rows + source.skipped.total()
+    return Receipt(rows, source.fingerprint, source.findings, tally + source.skipped)
 
 
 def survey_columns(source: Source, model: Model, names: Sequence[str], pool: Pool) -> list[Survey]:
@@ -167,8 +185,10 @@ def survey_columns(source: Source, model: Model, names: Sequence[str], pool: Poo
     totals = [Survey() for _ in names]
 
     def survey(arrays: list[pa.Array], done: float) -> list[Survey]:
-        pairs = zip(names, arrays, strict=False)
-        return [Survey.of(array, name == model.time, source.reading) for name, array in pairs]
+        found = {column.name: array for column, array in zip(columns, arrays, strict=True)}
+        if time is not None:
+            found[time] = _with_ids(found[time], [found[name] for name in model.levels])
+        return [Survey.of(found[n], n == time, model.time_format, source.reading) for n in names]
 
     def add(surveys: list[Survey]) -> None:
         for total, found in zip(totals, surveys, strict=True):
@@ -178,6 +198,7 @@ def survey_columns(source: Source, model: Model, names: Sequence[str], pool: Poo
     time = model.time if model.time in names else None
     bare = replace(model, outcomes=(), covariates=(), where=None, by=(), time=time)
     columns = [Column(name, Role.ID) for name in dict.fromkeys([*names, *model.levels])]
+    source = source.among()
     source.note_orders(names)
     _read(source, bare, columns, pool, survey, Stage(add, in_order=True), check_missing=False)
     for name, total in zip(names, totals, strict=True):

@@ -30,7 +30,7 @@ def _decided(parts: Parts, model: Model, names: Sequence[str]) -> Model:
     for surveys in parts.each(_surveys, (model, names)):
         for total, survey in zip(totals.values(), surveys, strict=True):
             total.add(survey)
-    found = (decide(name, total, name == model.time) for name, total in totals.items())
+    found = (decide(name, total, model) for name, total in totals.items())
     return replace(model, types=(*model.types, *found))
 
 

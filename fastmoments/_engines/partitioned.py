@@ -19,7 +19,7 @@ from .._data.grouping.cells import Cells
 from .._data.grouping.crossing import SAMPLE_CELLS, narrowed
 from .._data.grouping.samples import labels_needed, shard_of
 from .._data.grouping.tables import common_types, from_tables, to_table
-from .._data.rows import Receipt
+from .._data.rows import Receipt, skip_excluded
 from .._data.sources.fingerprint import stable_hashes
 from .._data.sources.id_checks import plain_spelling
 from .._data.sources.source import Source
@@ -57,9 +57,12 @@ class Cluster(Protocol):
         """`task(table)` for each shard, in any order. It may be called more than once."""
 
 
-def _on_part(reading: Reading, twice: bool, step: Step, argument: Any, part: Any) -> Any:
-    source = Source(part, reading, labels_matter=True, twice=twice, recomputed=True)
+def _on_part(reading: Reading, model: Model, step: Step, argument: Any, part: Any) -> Any:
+    source = Source(
+        part, reading, labels_matter=True, twice=bool(model.covariates), recomputed=True
+    )
     with source, Pool(reading.threads) as pool:
+        skip_excluded(source, model, pool)
         return step(source, argument, pool)
 
 
@@ -132,7 +135,7 @@ class ClusterParts:
 
     def _reader(self, step: Step, argument: Any) -> Task:
         reading = replace(self.reading, progress=None, threads=self.reading.threads or 1)
-        return partial(_on_part, reading, bool(self.model.covariates), step, argument)
+        return partial(_on_part, reading, self.model, step, argument)
 
     def each(self, step: Step, argument: Any) -> list[Any]:
         return self.cluster.each(self._reader(step, argument))

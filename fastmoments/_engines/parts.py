@@ -15,7 +15,7 @@ from .._data.grouping.batches import KeyedBatch
 from .._data.grouping.cells import Cells
 from .._data.grouping.pairs import cells_for
 from .._data.grouping.samples import labels_needed, shard_of
-from .._data.rows import Receipt, Rows, read_rows
+from .._data.rows import Receipt, Rows, read_rows, skip_excluded
 from .._data.sources.finding import is_path
 from .._data.sources.source import Source
 from .._options.model import Model
@@ -111,4 +111,5 @@ def opened(data: Any, model: Model, reading: Reading) -> Iterator[Parts]:
     twice = bool(model.covariates) or (in_files and model.time is not None)
     source = Source(data, reading, labels_matter, twice=twice)
     with source, Pool(reading.threads) as pool:
+        skip_excluded(source, model, pool)
         yield OnePart(source, pool, in_files)

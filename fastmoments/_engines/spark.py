@@ -6,7 +6,7 @@ cut into a few large rows. Spark then moves bytes, and never converts a cell to 
 
 import pickle
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -16,12 +16,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from .._base.arrow import from_numpy
+from .._base.arrow import compute, from_numpy
 from .._base.errors import InputError, require
 from .._data.covariates.fit import Fit
 from .._data.rows import Receipt
-from .._data.sources.columns import RowError, find_columns
-from .._data.sources.objects import is_a
+from .._data.sources.columns import Column, Role, RowError, find_columns
+from .._data.sources.objects import is_a, to_arrow
+from .._data.sources.spelling import nulled
 from .._data.terms.lookup import columns_needed
 from .._options.model import Model
 from .._options.reading import Reading
@@ -44,6 +45,8 @@ _ANYONE = -2  # For an error, which whoever reads on must see.
 _UNREAD_BATCHES = 100
 
 Batches = Iterator[pa.RecordBatch]
+# By name. Where Spark holds the codes of a pandas categorical: an empty array with its categories.
+_Columns = Mapping[str, pa.Array | None]
 
 
 class _Message(NamedTuple):
@@ -90,15 +93,27 @@ def _run(work: _Work, batches: Batches) -> Batches:
         pass
 
 
+def _restored(batch: pa.RecordBatch, columns: _Columns) -> pa.RecordBatch:
+    """Spark's rows with our names, Arrow's zones, and categories in place of their codes."""
+    arrays = []
+    for array, empty in zip(batch.columns, columns.values(), strict=True):
+        if empty is None:
+            arrays.append(array.cast(arrow_type(array.type)))
+        else:
+            codes = nulled(array, compute().less(array, 0))
+            ordered = empty.type.ordered
+            arrays.append(pa.DictionaryArray.from_arrays(codes, empty.dictionary, ordered=ordered))
+    return pa.record_batch(arrays, names=list(columns))
+
+
 class _Partition:
     """A partition's rows as a stream. Unlike a plain reader, it is made anew for each pass."""
 
-    def __init__(self, names: list[str], batches: Batches) -> None:
-        first = next(batches)
-        self.schema = pa.schema(zip(names, map(arrow_type, first.schema.types), strict=True))
-        self._batches: Batches | None = (
-            pa.record_batch(batch.columns, schema=self.schema) for batch in chain([first], batches)
-        )
+    def __init__(self, columns: _Columns, batches: Batches) -> None:
+        restored = (_restored(batch, columns) for batch in batches)
+        first = next(restored)
+        self.schema = first.schema
+        self._batches: Batches | None = chain([first], restored)
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
         batches, self._batches = self._batches, None
@@ -107,19 +122,19 @@ class _Partition:
         return reader.__arrow_c_stream__(requested_schema)
 
 
-def _on_rows(task: Task, names: list[str], batches: Batches) -> Any:
+def _on_rows(task: Task, columns: _Columns, batches: Batches) -> Any:
     try:
-        return task(_Partition(names, batches))
+        return task(_Partition(columns, batches))
     except RowError as error:
         raise InputError(f"{error} (The row is in Spark's partition {_partition()}.)") from None
 
 
-def _read(task: Task, names: list[str], batches: Batches) -> Iterator[_Message]:
-    yield _Message(_DRIVER, _partition(), _on_rows(task, names, batches))
+def _read(task: Task, columns: _Columns, batches: Batches) -> Iterator[_Message]:
+    yield _Message(_DRIVER, _partition(), _on_rows(task, columns, batches))
 
 
-def _read_and_keep(task: Task, names: list[str], batches: Batches) -> Iterator[_Message]:
-    table, fact = _on_rows(task, names, batches)
+def _read_and_keep(task: Task, columns: _Columns, batches: Batches) -> Iterator[_Message]:
+    table, fact = _on_rows(task, columns, batches)
     yield _Message(0, _partition(), table)
     yield _Message(_DRIVER, _partition(), fact)
 
@@ -177,8 +192,8 @@ def _version(frame: Any) -> tuple[int, ...]:
 class _SparkCluster:
     """See `partitioned.Cluster`. Empty partitions are no parts, unless there are no others."""
 
-    def __init__(self, rows: Any, names: list[str], cleanup: ExitStack) -> None:
-        self.rows, self.names, self.cleanup = rows, names, cleanup
+    def __init__(self, rows: Any, columns: _Columns, cleanup: ExitStack) -> None:
+        self.rows, self.columns, self.cleanup = rows, columns, cleanup
         self._held: Any = None
         self._shards: Any = None
         self._parts = 0
@@ -193,17 +208,17 @@ class _SparkCluster:
         return messages
 
     def _no_rows(self) -> pa.Table:
-        return self.rows.limit(0).toArrow().rename_columns(self.names)
+        return self.rows.limit(0).toArrow().rename_columns(list(self.columns))
 
     def _to_hold(self, task: Task) -> Any:
-        return _mapped(self.rows, partial(_read_and_keep, task, self.names))
+        return _mapped(self.rows, partial(_read_and_keep, task, self.columns))
 
     def each(self, task: Task) -> list[Any]:
-        results = _collected(_mapped(self.rows, partial(_read, task, self.names)))
+        results = _collected(_mapped(self.rows, partial(_read, task, self.columns)))
         return results or [task(self._no_rows())]
 
     def merged(self, task: Task, merge: Task, last: Task) -> Any:
-        together = _mapped(self.rows, partial(_read, task, self.names)).repartition(1)
+        together = _mapped(self.rows, partial(_read, task, self.columns)).repartition(1)
         results = _collected(_mapped(_in_order(together), partial(_merge, merge, last)))
         return results[0] if results else last(task(self._no_rows()))
 
@@ -248,11 +263,13 @@ class _SparkParts(ClusterParts):
     cluster: _SparkCluster
 
     def shards(self, model: Model, fit: Fit | None) -> tuple[Shards, list[Receipt]]:
-        fields = dict(zip(self.cluster.names, self.cluster.rows.schema, strict=True))
-        if can_sum({name: field.dataType for name, field in fields.items()}, model, self.reading):
+        fields = dict(zip(self.cluster.columns, self.cluster.rows.schema, strict=True))
+        types = {name: field.dataType for name, field in fields.items()}
+        has_codes = any(empty is not None for empty in self.cluster.columns.values())
+        if not has_codes and can_sum(types, model, self.reading):
             columns = {name: field.name for name, field in fields.items()}
             subtotals, names = summed(self.cluster.rows, columns, model)
-            cluster = _SummedCluster(subtotals, names, self.cluster.cleanup)
+            cluster = _SummedCluster(subtotals, dict.fromkeys(names), self.cluster.cleanup)
             with suppress(InputError):  # The rows give the result, or an error that names one.
                 return ClusterParts(cluster, model, self.reading, read_subtotals).shards(model, fit)
         return super().shards(model, fit)
@@ -261,8 +278,9 @@ class _SparkParts(ClusterParts):
 @contextmanager
 def opened(frame: Any, model: Model, reading: Reading) -> Iterator[Parts]:
     """The partitions of a Spark DataFrame. What is cached for them is let go at the end."""
+    kinds = []
     if is_a(frame, "pyspark.pandas", "DataFrame"):
-        frame = frame.to_spark()
+        frame, kinds = frame.to_spark(), list(frame.dtypes)
     if _version(frame) < (4, 0):
         raise InputError(
             f"Running on Spark needs version 4.0 or later, but PySpark is {pyspark.__version__} "
@@ -279,5 +297,10 @@ def opened(frame: Any, model: Model, reading: Reading) -> Iterator[Parts]:
     # Spark would read a dot or a backtick in a name as syntax, and ignores its case.
     numbered = frame.toDF(*(f"c{i}" for i in range(len(available))))
     rows = numbered.select(*(f"c{i}" for i in positions))
+    columns: dict[str, pa.Array | None] = dict.fromkeys(names)
+    for name, i in zip(names, positions, strict=True):
+        if kinds and str(kinds[i]) == "category":
+            empty = kinds[i].construct_array_type()([], dtype=kinds[i])
+            columns[name] = to_arrow(Column(name, Role.ID), empty, name in model.by)
     with ExitStack() as cleanup:
-        yield _SparkParts(_SparkCluster(rows, names, cleanup), model, reading)
+        yield _SparkParts(_SparkCluster(rows, columns, cleanup), model, reading)

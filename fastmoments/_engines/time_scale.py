@@ -1,7 +1,7 @@
 """How times count: what the shards must agree on before rows are paired.
 
-Whole numbers count as they are. Dates that lie whole months apart in every group count in their
-common step, so that a missing year stays a gap. Other dates count by their rank.
+Whole numbers count as they are. Dates that lie whole months, or else whole weeks, apart in every
+group count in their common step, so that a missing one stays a gap. Other dates count by rank.
 """
 
 from __future__ import annotations
@@ -31,6 +31,10 @@ _DATES_IN_DIGITS = {
     "%G%V": rf"({_YEAR})(?:0[1-9]|[1-4]\d|5[0-3])",
     "%Y%q": rf"({_YEAR})[1-4]",
 }
+# Formats that start with a two-digit year: the place of that year, and the most that can follow it.
+_SHORT_YEARS = {"%y": (1, 0), "%y%m": (100, 12), "%y%m%d": (10_000, 1231)}
+_WIDEST_STEP = 10  # Years between two waves, as of a census.
+_SAMPLE_ROWS = 1 << 14
 _SPREADSHEET_DAYS = range(25_569, 54_789)  # From 1970 to 2049.
 _SPELLINGS = {"month": "%Y-%m", "quarter": "%YQ%q", "half": "%Y-%m"}
 _BLOCK_ROWS = 1 << 20
@@ -42,17 +46,20 @@ class Seen(NamedTuple):
     Attributes
     ----------
     times
-        The dates that occur; or of whole numbers, only the least and the greatest.
+        The dates that occur; or of whole numbers, the least, the greatest and perhaps a sample.
     kind
         Their Arrow type.
     months
         For dates, the greatest common divisor of the distances within groups, which is 0 if there
         are none. None if one of them is not a whole number of months.
+    days
+        For dates, the distances in days between a group's neighbouring rows.
     """
 
     times: Ints
     kind: pa.DataType
     months: int | None = 0
+    days: frozenset[int] = frozenset()
 
 
 def _on_the_clock(dates: Ints, kind: pa.DataType) -> np.ndarray:
@@ -64,43 +71,63 @@ def _on_the_clock(dates: Ints, kind: pa.DataType) -> np.ndarray:
     return dates.view(f"M8[{kind.unit}]")
 
 
-def _months_of(dates: Ints, kind: pa.DataType) -> Ints:
-    return _on_the_clock(dates, kind).astype("M8[M]").view(np.int64)
-
-
-def _common_months(timed: TimedRows, dates: Ints, codes: Ints) -> int | None:
-    """See `Seen`. Each row has its date's position as its code."""
-    days = _on_the_clock(dates, timed.kind).astype("M8[D]")
-    months = days.astype("M8[M]")
-    day = (days - months).view(np.int64).astype(np.int8)
-    # The end of a month also stands for the later days that it lacks: 28 February for the 31st.
-    latest = np.where((days + np.timedelta64(1, "D")).astype("M8[M]") > months, np.int8(30), day)
+def _neighbours(timed: TimedRows, codes: Ints) -> tuple[Ints, Ints]:
+    """The codes of the dates that follow each other in a group, with few repeats."""
     same_group = np.ones(len(codes) + 1, bool)
     same_group[timed.offsets] = False
-    month, common = months.view(np.int64).astype(np.int32), 0
+    pairs = [np.zeros(0, np.int64)]
     for start in range(1, len(codes), _BLOCK_ROWS):
         stop = min(start + _BLOCK_ROWS, len(codes))
-        paired = same_group[start:stop]
-        earlier, later = codes[start - 1 : stop - 1][paired], codes[start:stop][paired]
-        apart = month.take(later) - month.take(earlier)
-        if not apart.all() or (day.take(earlier) > latest.take(later)).any():
-            return None
-        if (day.take(later) > latest.take(earlier)).any():
-            return None
-        common = gcd(common, *np.flatnonzero(np.bincount(apart)).tolist())
-    return common
+        both = codes[start - 1 : stop - 1].astype(np.int64) << 32 | codes[start:stop]
+        pairs.append(values(from_numpy(both[same_group[start:stop]]).unique(), np.int64))
+    return np.divmod(np.concatenate(pairs), 1 << 32)
+
+
+def _common_months(days: np.ndarray, earlier: Ints, later: Ints) -> int | None:
+    """See `Seen`. `earlier` and `later` are positions in `days`."""
+    months = days.astype("M8[M]")
+    day = (days - months).view(np.int64)
+    # The end of a month also stands for the later days that it lacks: 28 February for the 31st.
+    latest = np.where((days + np.timedelta64(1, "D")).astype("M8[M]") > months, 30, day)
+    apart = (months[later] - months[earlier]).view(np.int64)
+    same_day = (day[earlier] <= latest[later]) & (day[later] <= latest[earlier])
+    return int(np.gcd.reduce(apart)) if apart.all() and same_day.all() else None
 
 
 def seen_in(timed: TimedRows) -> Seen:
     """What one portion's rows say of their times."""
     if not pa.types.is_timestamp(timed.kind) or timed.extremes is None:
-        return Seen(np.array(timed.extremes or (), np.int64), timed.kind)
+        times = np.array(timed.extremes or (), np.int64)
+        if len(times) and int(times[1]) - int(times[0]) > _WIDEST_STEP:
+            rows = np.arange(min(len(timed.times), _SAMPLE_ROWS)) * 1_000_003 % len(timed.times)
+            times = np.union1d(times, timed.times[rows])
+        return Seen(times, timed.kind)
     coded = from_numpy(timed.times).dictionary_encode()
     dates = values(coded.dictionary, np.int64)
-    return Seen(dates, timed.kind, _common_months(timed, dates, values(coded.indices, np.int32)))
+    days = _on_the_clock(dates, timed.kind).astype("M8[D]")
+    earlier, later = _neighbours(timed, values(coded.indices, np.int32))
+    apart = np.unique((days[later] - days[earlier]).view(np.int64))
+    return Seen(dates, timed.kind, _common_months(days, earlier, later), frozenset(apart.tolist()))
 
 
-def _likely_format(least: int, greatest: int) -> str | None:
+def _wraps(years: Ints) -> bool:
+    """Whether sorted numbers look like two-digit years from both sides of a century's turn."""
+    across = years[0] + 100 - years[-1]
+    return bool(
+        years[0] >= 0 and years[-1] < 100 and across <= _WIDEST_STEP < np.diff(years).max(initial=0)
+    )
+
+
+def _likely_format(times: Ints) -> str | None:
+    least, greatest = int(times[0]), int(times[-1])
+    for pattern, unit in ("%Y%y", 100), ("%Y%Y", 10_000):  # School years, such as 201213.
+        years, second = np.divmod(times, unit)
+        if 1800 <= years[0] < years[-1] < 2200 and ((years + 1) % unit == second).all():
+            return pattern
+    for pattern, (unit, most) in _SHORT_YEARS.items():
+        years, within = np.divmod(times, unit)
+        if _wraps(years) and (unit == 1 or ((within > 0) & (within <= most)).all()):
+            return pattern
     for pattern, spelling in _DATES_IN_DIGITS.items():
         first, last = (re.fullmatch(spelling, str(time)) for time in (least, greatest))
         if first and last:
@@ -110,13 +137,13 @@ def _likely_format(least: int, greatest: int) -> str | None:
 
 
 def _spelled(clock: np.ndarray, pattern: str) -> pa.Array:
-    moments = clock.astype("M8[s]").tolist()
-    texts = [t.strftime(pattern.replace("%q", str((t.month + 2) // 3))) for t in moments]
+    from .._data.terms.dates import with_next_year
+
+    texts = [
+        t.strftime(with_next_year(pattern, t.year).replace("%q", str((t.month + 2) // 3)))
+        for t in clock.astype("M8[s]").tolist()
+    ]
     return pa.array(list(map(int, texts)) if "".join(texts).isdecimal() else texts)
-
-
-def _in_words(months: int) -> str:
-    return plural(months, "month") if months % 12 else plural(months // 12, "year")
 
 
 class TimeScale(NamedTuple):
@@ -125,6 +152,7 @@ class TimeScale(NamedTuple):
     seen: Seen
     model: Model = Model()
     counts: Ints | None = None
+    step: str = ""  # In words, unless dates count by their rank.
 
     def steps(self, times: Ints) -> Ints:
         """Stored times as counts of steps."""
@@ -157,15 +185,28 @@ class TimeScale(NamedTuple):
         """That of the dates which whole numbers look like, if it would change their distances."""
         if self.counts is not None or not len(times := self.seen.times):
             return None
-        return _likely_format(int(times[0]), int(times[-1]))
+        return _likely_format(times)
 
     def notes(self, model: Model) -> Iterator[Note]:
         """What a step is, and what was assumed about the times."""
         times, decided = self.seen.times, model.type_of(model.time or "")
-        if self.counts is not None and self.seen.months:
-            yield note("time_step", time=model.time, step=_in_words(self.seen.months))
+        if self.step:
+            yield note("time_step", time=model.time, step=self.step)
         elif self.counts is not None:
-            yield note("assumed", say=["dates"], time=model.time, dates=len(times))
+            is_even = len(np.unique(np.diff(_on_the_clock(times, self.seen.kind)))) < 2
+            say = ["dates"] if is_even else ["dates", "uneven"]
+            yield note("assumed", say=say, time=model.time, dates=len(times))
+        elif decided and decided.unit == "label":
+            yield note(
+                "time_step", time=model.time, step="a difference of 1 in its labels' numbers"
+            )
+            if self.likely_format:
+                yield note(
+                    "assumed",
+                    guess=f"The labels in {model.time!r} count by their plain numbers, from "
+                    f"{decided.times[0]!r} to {decided.times[-1]!r}. If those are dates, the lags "
+                    "are wrong: give time_format (--time-format), or write the years in full.",
+                )
         elif decided and decided.steps:
             if len(decided.steps) > 1 and isinstance(decided.times[0], float):
                 step = (decided.times[-1] - decided.times[0]) / decided.steps[-1]
@@ -189,5 +230,16 @@ def common_scale(seen: Sequence[Seen], model: Model) -> TimeScale:
         return TimeScale(Seen(times, kind), model)
     steps = [part.months for part in parts if part.months is not None]
     months = reduce(gcd, steps, 0) if len(steps) == len(parts) else None
-    counts = _months_of(times, kind) // months if months else np.arange(len(times))
-    return TimeScale(Seen(times, kind, months), model, counts)
+    clock = _on_the_clock(times, kind)
+    distances = frozenset().union(*(part.days for part in parts))
+    days = gcd(*distances)
+    if months:
+        counts = clock.astype("M8[M]").view(np.int64) // months
+        step = plural(months, "month") if months % 12 else plural(months // 12, "year")
+    # The first Mondays of months are whole weeks apart too, but never just one.
+    elif days and days % 7 == 0 and days == min(distances):
+        counts = (clock.astype("M8[D]").view(np.int64) + 3) // days  # Weeks start on Monday.
+        step = plural(days // 7, "week")
+    else:
+        counts, step = np.arange(len(times)), ""
+    return TimeScale(Seen(times, kind), model, counts, step)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, get_args
@@ -14,6 +15,7 @@ Fit = Literal["pooled", "within"]
 RESIDUAL = "residual"
 MAX_LEVELS = 10  # Id columns. The work for each outer group grows as the cube of this.
 SPREADSHEET = "excel"  # The `time_format` of days that count from the end of 1899.
+LAST_YEAR = 2068  # The latest that `strptime` reads from two digits.
 MONTHS_IN = {"month": 1, "quarter": 3, "half": 6, "year": 12}
 STATA_PERIODS = {"%tm": "month", "%tq": "quarter", "%th": "half"}  # Counted from 1960.
 _TAKES = {
@@ -29,10 +31,13 @@ class ColumnType(NamedTuple):
     kind: str  # "number", "date", "text", or another of Arrow's types.
     day_first: bool | None = None  # Of dates such as 01/02/2000.
     order: tuple[str, ...] = ()  # Of ordered categories.
-    unit: str = "day"  # Of a time that is a date or a period: also "month", "quarter" or "half".
+    unit: str = "day"  # Of a time: also "month", "quarter", "half" or "label".
     times: tuple[Any, ...] = ()  # Of a time that counts by a list,
     steps: tuple[int, ...] = ()  # and the step of each.
     problem: str = ""  # The error to raise if an order or a step is needed.
+    doubt: str = ""  # The note to give if the order is used.
+    last_year: int = LAST_YEAR  # The latest for which two digits stand.
+    on_clock: bool = False  # Whether times with UTC offsets count by what their clocks show.
 
 
 class Pairing(NamedTuple):
@@ -76,9 +81,9 @@ class Model:
         The column of sampling weights, which are constant within an outermost group.
     time
         The column of times, or a term: whole numbers, dates, months, quarters, evenly spaced
-        fractions or ordered categories. Dates that lie whole months apart count in their
-        common step, and others by their rank. Rows may come in any order and with gaps, but
-        an innermost group has at most one at each time.
+        fractions, numbered labels or ordered categories. Dates that lie whole months or weeks
+        apart count in their common step, and others by their rank. Rows may come in any order
+        and with gaps, but an innermost group has at most one at each time.
     time_format
         How `time` and the dates that `where` looks at are spelled, such as "%Y%m" or
         "%d/%m/%Y". "%q" is a quarter, and "excel" stands for a spreadsheet's day numbers.
@@ -120,6 +125,8 @@ class Model:
             dict.fromkeys(as_names("covariates", others.pop("covariates", None)) + factors)
         )
         named = as_names("y", y), as_names("levels", levels), as_names("by", by)
+        if isinstance(pattern := others.get("time_format"), str):
+            others["time_format"] = re.sub("%[-#]", "%", pattern)  # Padding is always optional.
         model = cls(*named, terms, factors, **others)
         check_choice("fit", model.fit, get_args(Fit))
         check_choice("common_fit", model.common_fit, (False, True))

@@ -23,7 +23,7 @@ from .._data.grouping.by_groups import as_integers
 from .._data.grouping.crossing import crossed_notes
 from .._data.grouping.samples import spelling_notes
 from .._data.labels import Label, Tally
-from .._data.sources.columns import Findings
+from .._data.sources.columns import Findings, note_on_input
 from .._engines.shards import Samples, Shards
 from .._inference.differences import bases_of
 from .._options.model import Model
@@ -297,7 +297,7 @@ class Study:
         if self.findings.categories.labels:
             guesses.update(self.findings.categories.disagreements())
         if guesses:
-            yield Remark(everywhere, [note("assumed", guess=text) for text in sorted(guesses)])
+            yield Remark(everywhere, list(map(note_on_input, sorted(guesses))))
         for notes_by_sample in filter(None, (self.overfitted, later)):
             yield from remarks_of(notes_by_sample, len(has_rows))
 

@@ -313,17 +313,27 @@ def identity(path: Location) -> str:
     return str(path) if isinstance(path, StoredPath) else os.path.realpath(path)
 
 
+def stat_of(path: Location) -> Stat:
+    """A file's size and time, as they are now."""
+    try:
+        stat = path.stat()
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {path}: {error.strerror}. Was it removed just now?"
+        ) from None
+    return Stat(stat.st_size, stat.st_mtime_ns)
+
+
 def size_of(path: Location) -> int:
     """A file's bytes, without a request if a listing has told them."""
-    return getattr(path, "listed_size", None) or path.stat().st_size
+    return getattr(path, "listed_size", None) or stat_of(path).st_size
 
 
 def version_of(path: Location) -> tuple[object, ...]:
     """What differs once a file is changed or replaced."""
     if isinstance(path, StoredPath):
         return path._open().version
-    stat = path.stat()
-    return stat.st_size, stat.st_mtime_ns
+    return stat_of(path)
 
 
 def refuse_if_replaced(path: Location) -> None:

@@ -188,6 +188,4 @@ def test_shards_may_swap_places_but_not_change():
         found = ANALYSIS.solve(Study.of(ANALYSIS, MODEL, Method(se=True), Restless(panel, pool)))
         assert_same(found[0], expected)
         with pytest.raises(fm.InputError, match="divided among the workers"):
-            ANALYSIS.solve(
-                Study.of(ANALYSIS, MODEL, Method(se=True), Restless(panel, pool, True))
-            )
+            ANALYSIS.solve(Study.of(ANALYSIS, MODEL, Method(se=True), Restless(panel, pool, True)))

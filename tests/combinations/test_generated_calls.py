@@ -162,6 +162,9 @@ RARE = {
     ),
     "noisy_weighting": with_very_unequal_sizes,
     "not_converged": with_an_iteration_that_stops_short,
+    "reading": lambda: fm.estimate(
+        {"y": np.arange(9).astype("m8[s]"), "id": [0, 1, 2] * 3}, "y", "id"
+    ),
     "repeated_part": with_a_part_twice,
     "sorting": with_sorting,
     "zero_variance": lambda: fm.estimate(panel(), "w", "worker"),

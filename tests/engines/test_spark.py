@@ -298,6 +298,26 @@ def test_no_keyword_is_untried():
         assert {p.name for p in parameters if p.kind is p.KEYWORD_ONLY} <= tried
 
 
+@pytest.mark.filterwarnings("ignore")  # PySpark's advice on its pandas API.
+def test_categoricals_of_pandas_on_spark_keep_their_labels(spark):
+    import pandas as pd
+    import pyspark.pandas as ps
+
+    rng = np.random.default_rng(0)
+    ids, kind = np.arange(600) // 6, rng.integers(0, 3, 600)
+    frame = pd.DataFrame({"y": rng.normal(size=600) + 4 * (kind == 1)}).assign(
+        id=pd.Categorical(np.where(ids % 20, ids, np.nan)),
+        kind=pd.Categorical.from_codes(kind, [30, 10, 20], ordered=True),
+        arm=pd.Categorical.from_codes(ids % 2, ["treated", "control"]),
+    )
+    for keywords in {}, {"covariates": "kind", "by": "arm"}, {"where": "kind >= 10"}:
+        found, right = (
+            fm.estimate_table(data, "y", "id", **keywords)
+            for data in (ps.from_pandas(frame), frame)
+        )
+        assert_same_table(found, right)
+
+
 def test_lags_and_effects(spark, tmp_path):
     rows = timed_pupils()
     rows.to_parquet(path := str(tmp_path / "rows.parquet"))

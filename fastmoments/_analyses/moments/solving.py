@@ -150,6 +150,13 @@ def _with_errors(levels: Levels, summed: Summed, method: Method) -> dict[str, Ve
 def _nothing_estimated(study: Study, results: Results) -> InputError:
     levels, largest = study.model.levels, int(study.counts[:, -1].argmax())
     if len(levels) == 1 and 1 < study.counts[largest, 0] == study.counts[largest, 1]:
+        if (lacking := int(study.dropped[largest, 0])) >= study.counts[largest, 0]:
+            names = " or ".join(map(repr, (*study.model.covariates, study.outcome(largest))))
+            return InputError(
+                f"No variance can be estimated: {lacking:,} rows lack {names}, and without them "
+                f"every {levels[0]!r} unit holds one row. If a value is recorded only once for "
+                "each unit, as at baseline, copy it to the unit's other rows."
+            )
         return InputError(
             f"No variance can be estimated: every {levels[0]!r} unit holds one row. If a unit's "
             "measurements are in several columns, reshape the data to one row for each (pandas' "

@@ -149,7 +149,9 @@ def _weight_of_groups(
     raise InputError(
         f"The weight {model.weights!r} varies within the group {label}: it is {low} in some rows "
         f"and {plain(float(highest[group]))!r} in others. Each {model.levels[0]!r} unit needs a "
-        "single weight. In a panel, choose one wave's weight and give it to all of the unit's rows."
+        "single weight, since weights apply to whole outermost groups. In a panel, give one wave's "
+        "weight to all of a person's rows. For pupils in schools, give the school's weight, not "
+        "the pupils'; if some kinds of pupil were oversampled, estimate each apart with by."
     )
 
 

@@ -31,7 +31,9 @@ def _parquet_file(path: Location, streamed: bool = False, **options: Any) -> Ite
     if isinstance(path, StoredPath):
         buffer = REQUEST_BYTES if streamed else 0
     with for_arrow(path) as stream:
-        yield pq.ParquetFile(stream, buffer_size=buffer, pre_buffer=False, **options)
+        # Spark's INT96 timestamps would overflow as nanoseconds, outside 1677 to 2262.
+        options |= {"coerce_int96_timestamp_unit": "us", "pre_buffer": False}
+        yield pq.ParquetFile(stream, buffer_size=buffer, **options)
 
 
 def parquet_footer(path: Location) -> Any:

@@ -15,11 +15,13 @@ import pyarrow as pa
 from ..._base.arrays import Floats
 from ..._base.arrow import compute, first_true
 from ..._base.errors import InputError
+from ..._base.notes import Note, note
 from ..._options.formulas import FACTOR, without_factors
 from ..._options.reading import Reading
 from .categories import Categories
 
 BATCH_ROWS = 1 << 20
+REMARK = "Remark: "  # Starts an entry of `Findings.assumed` that is no guess, and so no doubt.
 INFINITY_REMEDY = "Remove that row or make the value missing (the log of 0 is a common cause)."
 MISSING_REMEDY = "Use missing='drop' to leave such rows out."
 
@@ -51,7 +53,8 @@ class Findings:
     untyped: set[str] = field(default_factory=set)  # Ids that are text for want of a type.
     categories: Categories = field(default_factory=Categories)
     # What a column's values no longer show: "ordered"; "date", or a Stata format such as "%tm",
-    # for numbers; or a period's frequency, as in "period[M]", for its text.
+    # for numbers; a period's frequency, as in "period[M]", for its text; or the epochs of its
+    # workbooks, "1900" or "1904" or both.
     stored_as: dict[str, str] = field(default_factory=dict)
 
     def add(self, other: Findings) -> None:
@@ -60,6 +63,13 @@ class Findings:
         self.untyped |= other.untyped
         self.categories |= other.categories
         self.stored_as |= other.stored_as
+
+
+def note_on_input(text: str) -> Note:
+    """The note for an entry of `Findings.assumed`."""
+    if text.startswith(REMARK):
+        return note("reading", text=text.removeprefix(REMARK))
+    return note("assumed", guess=text)
 
 
 @dataclass(frozen=True)
@@ -127,6 +137,14 @@ class UndecidedError(InputError):
         )
         error.names = names
         return error
+
+
+def unseen_order(name: str) -> str:
+    """The note for ordered categories whose order would have taken a second pass."""
+    return (
+        f"The ordered categories of {name!r} went by their values, since a stream can be read only "
+        "once. For their declared order, read it into a table first."
+    )
 
 
 class BadValueError(Exception):

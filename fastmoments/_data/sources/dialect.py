@@ -213,6 +213,18 @@ def _fitted(header: list[str], below: Sequence[bytes], delimiter: str) -> tuple[
     return header, False
 
 
+def _question_lines(below: Sequence[bytes], delimiter: str, name: str, request: Request) -> int:
+    """How many lines Qualtrics has put below the header: the questions, and their import ids."""
+    for before, row in islice(whole_rows(below, delimiter), 2):
+        if re.match(r"""\{["']ImportId["']""", _fields(row, delimiter)[0] if row.strip() else ""):
+            request.findings.assumed.add(
+                f"The rows below the header of {name} hold Qualtrics' questions and import ids, "
+                "and were left out."
+            )
+            return before + len(row.splitlines())
+    return 0
+
+
 def _head(path: Path, name: str, encoding: str | None) -> tuple[bytes, bool]:
     """A file's first lines, and whether one after them is too long for a header."""
     head = b""
@@ -237,14 +249,19 @@ def _note_overruled(path: Path, name: str, request: Request) -> None:
         )
 
 
-def sniff(path: Path, name: str, request: Request) -> Dialect:
-    """The header is the first row that has all the requested names, under any delimiter."""
+def sniff(path: Path, name: str, request: Request) -> Dialect | None:
+    """The header is the first row that has all the requested names, under any delimiter.
+
+    A file of JSON has no dialect.
+    """
     asked = request.reading.encoding
     head, too_long = _head(path, name, asked)
     if asked:
         _note_overruled(path, name, request)
     if not too_long and not head.removeprefix(codecs.BOM_UTF8).strip():
         raise InputError(f"{name} is empty. It needs a header and rows.")
+    if re.match(rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"[^"\n]*"\s*:', head):
+        return None
     legacy = decode(head[:10_000]).encode()[:9_000] != head[:9_000]
     wanted, rows = (request.reading.skip_rows or 0) + HEADER_SEARCH + 20, []
     encodings = [asked, *_CODE_PAGES] if legacy else [asked]
@@ -255,6 +272,7 @@ def sniff(path: Path, name: str, request: Request) -> Dialect:
             if delimiter == " " and fields[0].startswith("#") and len(fields[0]) > 1:
                 fields[0] = fields[0] if has_columns(request.names, fields) else fields[0][1:]
             if has_columns(request.names, fields):
+                end += _question_lines(lines[end:], delimiter, name, request)
                 header, row_names = _fitted(fields, lines[end:], delimiter)
                 if row_names and not lines[end].startswith(b'"'):
                     request.findings.assumed.add(
@@ -264,6 +282,11 @@ def sniff(path: Path, name: str, request: Request) -> Dialect:
                 return Dialect(encoding, delimiter, header, sum(map(len, lines[:end])), row_names)
             if encoding == asked and delimiter != " ":
                 rows.append(fields[:20_000])
+    if head.startswith((b"X\n\0\0\0", b"RDX2\n", b"RDX3\n")):
+        raise InputError(
+            f"{name} is in R's own format. Save the data frame from R with "
+            'arrow::write_parquet(data, "data.parquet") or write.csv(data, "data.csv").'
+        )
     if b"\0" in head[:1000].rstrip(b"\0"):
         raise InputError(
             f"{name} is not text (it has a NUL byte at offset {head.index(0)}), Parquet, Arrow, "

@@ -5,7 +5,7 @@ import io
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -53,7 +53,8 @@ class Sheet:
     """Rows with their numbers from 1. `merged` is complete once they are all read."""
 
     rows: Iterator[tuple[int, SheetRow]]
-    merged: list[Merged] = field(default_factory=list)
+    merged: list[Merged]
+    epoch: int  # The year from which its workbook counts days.
 
 
 def _xlsx_rows(sheet: Any, name: str, merged: list[Merged]) -> Iterator[tuple[int, SheetRow]]:
@@ -96,7 +97,8 @@ def _xlsx_sheets(path: Path, name: str) -> Iterator[dict[str, Sheet]]:
         sheets = {}
         for sheet in openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets:
             merged: list[Merged] = []
-            sheets[sheet.title] = Sheet(_xlsx_rows(sheet, name, merged), merged)
+            epoch = max(sheet.parent.epoch.year, 1900)
+            sheets[sheet.title] = Sheet(_xlsx_rows(sheet, name, merged), merged, epoch)
         yield sheets
 
 
@@ -120,7 +122,8 @@ def _xls_sheets(path: Path, name: str) -> Iterator[dict[str, Sheet]]:
 
     options = {"logfile": io.StringIO(), "formatting_info": True, "ragged_rows": True}
     with xlrd.open_workbook(path, **options) as book:
-        yield {sheet.name: Sheet(rows(sheet), merged(sheet)) for sheet in book.sheets()}
+        epoch = 1904 if book.datemode else 1900
+        yield {sheet.name: Sheet(rows(sheet), merged(sheet), epoch) for sheet in book.sheets()}
 
 
 def _text(value: Any) -> str:
@@ -270,6 +273,9 @@ def excel_chunks(is_xlsx: bool, path: Path, name: str, request: Request) -> Iter
         positions = request.find(header, name)
         kept = _data_rows(sheet, header, positions, name, request)
     _fill_merged(kept, sheet.merged, positions, request)
+    for column in request.names:
+        if str(sheet.epoch) not in (epochs := request.findings.stored_as.get(column, "")):
+            request.findings.stored_as[column] = f"{epochs} {sheet.epoch}".strip()
 
     def load() -> list[pa.Array]:
         columns = zip(request.columns, zip(*kept.values(), strict=True), strict=True)

@@ -39,6 +39,8 @@ class File(NamedTuple):
     path: Location
     name: str
     keys: _Keys
+    row_groups: range | None = None  # Of a Parquet file, if not all are wanted,
+    rows_before: int = 0  # and the rows above them.
 
 
 def _package(kind: str) -> Reader:
@@ -165,7 +167,8 @@ def _partition_keys(path: Location) -> _Keys:
     return {fold(unquote(key)): None if value in absent else unquote(value) for key, value in pairs}
 
 
-def _repeated(key: str | pa.Scalar | None, rows: int) -> pa.Array:
+def repeated(key: str | pa.Scalar | None, rows: int) -> pa.Array:
+    """A column that holds one of a file's keys."""
     return pa.repeat(key if isinstance(key, pa.Scalar) else pa.scalar(key, pa.large_string()), rows)
 
 
@@ -173,7 +176,17 @@ def _with_keys(chunk: Chunk, request: Request, keys: _Keys) -> list[pa.Array]:
     arrays = list(chunk.load())
     rows, in_file = len(arrays[0]), iter(arrays)
     names = map(fold, request.names)
-    return [_repeated(keys[name], rows) if name in keys else next(in_file) for name in names]
+    return [repeated(keys[name], rows) if name in keys else next(in_file) for name in names]
+
+
+def _with_zones(chunk: Chunk, zones: Sequence[str | None]) -> list[pa.Array]:
+    """INT96 timestamps do not say that they are in UTC, but a Delta table's schema does."""
+    return [
+        array.cast(pa.timestamp(array.type.unit, zone))
+        if zone and pa.types.is_timestamp(array.type)
+        else array
+        for array, zone in zip(chunk.load(), zones, strict=True)
+    ]
 
 
 def _one_file(file: File, request: Request) -> Iterator[Chunk]:
@@ -228,7 +241,11 @@ def file_chunks(files: Sequence[File], request: Request) -> Iterator[Chunk]:
     """Read files one after another."""
     request = replace(request, labels_matter=request.labels_matter or len(files) > 1)
     for number, file in enumerate(files):
+        declared = file.path.columns if isinstance(file.path, DeltaFile) else {}
+        zones = {fold(name): getattr(value.type, "tz", None) for name, value in declared.items()}
         with guarding(file.name):
-            for chunk in _one_file(file, request):
+            for chunk in _one_file(file, replace(request, row_groups=file.row_groups)):
+                if any(own := [zones.get(fold(name)) for name in request.names]):
+                    chunk = chunk._replace(load=partial(_with_zones, chunk, own))
                 done = (number + chunk.done) / len(files)
                 yield Chunk(partial(_guarded, chunk, file.name), done, file.name)

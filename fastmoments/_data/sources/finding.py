@@ -143,6 +143,8 @@ def _named(item: PathName, stores: dict[str, ObjectStore]) -> tuple[Sequence[Loc
     """The files and local folders that one name means, and whether a local search finds them."""
     if isinstance(item, StoredPath | DeltaFile):  # It was found before.
         return [item], False
+    if isinstance(item, str):
+        item = re.sub("^file:/(?!/)", "file:///", item)  # As Spark writes a local path.
     if isinstance(path := located(item, stores), StoredPath):
         return _stored_files(path), False
     name = str(path) if is_url(item) else os.path.expanduser(item)

@@ -135,6 +135,9 @@ def as_declared(chunks: Iterator[Chunk], schema: pa.Schema, request: Request) ->
     """
     positions = find_columns(request.names, schema.names, _WHERE)
     frequencies = [period_frequency(schema.field(i)) for i in positions]
+    for name, field in zip(request.names, map(schema.field, positions), strict=True):
+        if pa.types.is_dictionary(field.type) and field.type.ordered:
+            request.findings.stored_as[name] = "ordered"
     if not any(frequencies) and all(role is not Role.UNDECIDED for _, role in request.columns):
         return chunks
     declared = [_is_declared(schema, i) for i in positions]

@@ -20,6 +20,8 @@ DELTA, STREAM = "Delta", "Spark streaming"
 _LOGS = {"_delta_log": DELTA, ".hoodie": "Hudi", "_spark_metadata": STREAM}
 _OWN_LIBRARY = "Read it with its own library, and pass the Arrow table or reader that this gives."
 
+_JOB = re.compile(r"-tid-(\d+)-")  # In the name of each file that Databricks writes.
+
 _KindOf = Callable[[Any], str | None]
 
 
@@ -93,6 +95,28 @@ def _committed_names(folder: Location) -> set[str]:
     return names
 
 
+def _uncommitted(folder: Location) -> set[str]:
+    """The files of a folder that Databricks' commit log has removed, or has never added."""
+    files = files_in(folder)
+    jobs, added, removed = set(), set(), set()
+    for file in files:
+        if marker := re.fullmatch(r"_(started|committed)_(\w+)", file.name):
+            jobs.add(marker[2])
+        if marker and marker[1] == "committed":
+            try:
+                with file.open("rb") as stream:
+                    commit = json.load(stream)
+                added.update(commit["added"])
+                removed.update(commit["removed"])
+            except (OSError, ValueError, KeyError, TypeError) as error:
+                raise InputError(
+                    f"Cannot read {file}, so it is not known which files Databricks committed. "
+                    "Read the folder with Databricks, or name the files."
+                ) from error
+    written = {f.name for f in files if (job := _JOB.search(f.name)) and job[1] in jobs}
+    return removed | (written - added)
+
+
 def delta_files(folder: Location, kind: str) -> list[Path]:
     """The files that hold a Delta table's rows now. Any other table is refused.
 
@@ -111,7 +135,7 @@ def delta_files(folder: Location, kind: str) -> list[Path]:
         added, schema = pa.table(table.get_add_actions()), pa.schema(table.schema().to_arrow())
     except Exception as error:  # It has errors of its own, and passes on those of its parts.
         raise InputError(f"Cannot read the log of the Delta table {folder}: {error}.") from error
-    names = added["path"].to_pylist()
+    names = [re.sub("^file:(//localhost|//)?(?=/)", "", name) for name in added["path"].to_pylist()]
     if marks_rows or renames or any("://" in name for name in names):
         feature = "deletion vectors" if marks_rows else "column mapping or remote files"
         raise InputError(f"The Delta table {folder} uses {feature}. {_OWN_LIBRARY}")
@@ -137,8 +161,9 @@ def _current(paths: Sequence[Any], tables: Mapping[Location, tuple[Location, str
             committed[top] = _committed_names(top)
         else:
             logged.update((identity(file), file) for file in delta_files(top, kind))
-    current = []
-    for path in paths:
+    current, folders = [], {path.parent for path in paths if _JOB.search(path.name)}
+    hidden = {folder / name for folder in folders for name in _uncommitted(folder)}
+    for path in (path for path in paths if path not in hidden):
         if path not in tables or path.name in committed.get(tables[path][0], ()):
             current.append(path)
         elif identity(path) in logged:
@@ -170,12 +195,12 @@ def without_removed_in_store(
 
 def removed_notes(paths: Sequence[Location]) -> list[str]:
     """A note if files that were named one by one may include some that a table has removed."""
-    tables = _tables_around(_unchecked(paths)) if len(paths) > 1 else {}
+    tables = _tables_around(named := _unchecked(paths) if len(paths) > 1 else [])
     with suppress(InputError):  # The log cannot be read here.
-        if len(_current(paths, tables)) == len(paths):
+        if len(_current(named, tables)) == len(named):
             return []
-    folder, kind = next(iter(tables.values()))
-    is_refused = isinstance(folder, StoredPath) and kind != STREAM
+    folder, kind = next(iter(tables.values()), (paths[0].parent, "Databricks"))
+    is_refused = isinstance(folder, StoredPath) and kind not in (STREAM, "Databricks")
     remedy = _OWN_LIBRARY if is_refused else "Name its folder instead."
     return [
         f"Files of the {kind} table {folder.name!r} were read as they were named, and may hold "

@@ -63,8 +63,8 @@ def to_arrow(column: Column, data: Any, shown: bool = False) -> pa.Array | pa.Ch
         native = np.float64 if array.dtype == np.longdouble else array.dtype.newbyteorder("=")
         return pa.array(array.astype(native, copy=False))
     except pa.ArrowNotImplementedError:
-        if array.dtype.kind == "M":  # A unit that Arrow lacks, such as months.
-            return pa.array(array.astype("datetime64[s]"))
+        if array.dtype.kind in "Mm":  # A unit that Arrow lacks, such as months.
+            return pa.array(array.astype(f"{array.dtype.kind}8[s]"))
         raise InputError(
             f"Column {column.name!r} has type {array.dtype}. Convert it to real numbers or text."
         ) from None

@@ -46,12 +46,18 @@ _FORMATS: dict[str, dict[str, tuple[str, float]]] = {
     },
     "SAS": {
         "date": (
-            r"((NL)?DATE|(WEEK|WORD)DAT[EX]|(MMDDYY|DDMMYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?"
-            r"|MONYY|YYMON|YEAR|JULIAN|(IS|E|B)8601DA)[\d.]*",
+            r"(DATE|NLDATE\w*|(WEEK|WORD)DAT[EX]|(MMDDYY|DDMMYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?"
+            r"|MONYY|YYMON|YEAR|QTRR?|MONTH|MONNAME|(YY)?WEEK[UVW]|DAY|WEEKDAY|DOWNAME"
+            r"|JULIAN|JULDAY|PDJUL[GI]|NENGO|MINGUO|H(EB)?DATE|(IS|ND|E|B)8601DA"
+            r"|[A-Z]{3}DF(DD|DE|DN|DWN|MN|MY|WDX|WKX))[\d.]*",
             _DAY,
         ),
-        "timestamp": (r"(DATETIME|(DATE|MDY)AMPM|DTDATE|(IS|E|B)8601D[TN])[\d.]*", 1),
-        "time": (r"(TIME|HHMM|TOD|TIMEAMPM|(IS|E|B)8601TM)[\d.]*", 1),
+        "timestamp": (
+            r"(DATETIME|NLDATM\w*|(DATE|MDY)AMPM|DT(DATE|MONYY|WEEKV|WKDATX|YEAR|YYQC)"
+            r"|(IS|ND|E|B)8601(D[NTXZ]|LX)|[A-Z]{3}DFDT)[\d.]*",
+            1,
+        ),
+        "time": (r"(TIME|HHMM|TOD|TIMEAMPM|NLTIM(E|AP)|(IS|ND|E|B)8601(T[MXZ]|LZ))[\d.]*", 1),
     },
 }
 
@@ -60,7 +66,7 @@ _Stored = dict[str, Any]  # Consecutive rows: an Arrow or NumPy array for each c
 
 def _shown_as(program: str, display: str) -> str | None:
     """Whether a display format is that of a date, a timestamp or a time."""
-    formats = _FORMATS[program]
+    formats, display = _FORMATS[program], display if program == "Stata" else display.upper()
     return next((kind for kind in formats if re.fullmatch(formats[kind][0], display)), None)
 
 
@@ -72,7 +78,7 @@ def _as_displayed(numbers: pa.Array, program: str, kind: str | None, times: bool
     stored = numbers.to_numpy(zero_copy_only=False).astype(float)
     absent = np.isnan(stored)
     stored[absent] = 0
-    if not (np.abs(stored * unit) < 2e11).all():  # Thousands of years: no date.
+    if not (np.abs(stored * unit) < 2.66e11).all():  # Beyond the year 9999: no date.
         return numbers
     micros = np.rint(stored * (unit * 1e6)).astype(np.int64)
     if kind == "time":
@@ -250,7 +256,7 @@ class _PackageFile:
         shown_as = _shown_as(self.program, display)
         if shown_as in ("date", "timestamp"):
             self.request.findings.stored_as[column.name] = "date"
-        elif period := re.match("%-?t([mqh])", display):
+        elif period := re.match("%-?t([wmqh])", display):
             self.request.findings.stored_as[column.name] = f"%t{period[1]}"
         if column.role is Role.NUMBER:
             return values

@@ -1,8 +1,10 @@
 """Cut large Parquet files between their row groups, so that several tasks can read each."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
+from ..._base.errors import InputError
 from ..._storage.object_stores import Location, replaced, size_of, version_of
 from .columnar import parquet_footer
 from .files import guarding, is_parquet
@@ -46,8 +48,8 @@ def parts_for(paths: Sequence[Location], threads: int) -> list[Location | Slice]
     share = min(max(share, SMALLEST_PART), LARGEST_PART)
     parts: list[Location | Slice] = []
     for path, size in zip(paths, sizes, strict=True):
-        with guarding(str(path)):
-            count = round(size / share)
+        count, slices = round(size / share), []
+        with suppress(InputError), guarding(str(path)):  # Its task will refuse it, or skip it.
             slices = list(_slices(path, count)) if count > 1 and is_parquet(path) else []
         parts += slices if len(slices) > 1 else [path]
     return parts

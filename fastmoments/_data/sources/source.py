@@ -3,15 +3,18 @@
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
 import pyarrow as pa
 
+from ..._base.errors import InputError
 from ..._base.threads import Pool, Stage
 from ..._options.reading import Reading
-from ..._storage.object_stores import refuse_if_replaced
+from ..._storage.object_stores import refuse_if_replaced, stat_of
+from ..labels import Tally
 from .columns import (
     BATCH_ROWS,
     BadValueError,
@@ -22,7 +25,7 @@ from .columns import (
     Role,
     refuse_missing,
 )
-from .files import as_file, file_chunks
+from .files import File, as_file, file_chunks
 from .finding import find_paths, is_path
 from .fingerprint import Fingerprint, fingerprint_of
 from .frames import can_change, frame_chunks, frame_names, reads_once
@@ -62,12 +65,17 @@ class Source:
         self._slice = data if isinstance(data, Slice) else None
         if self._slice:
             self._slice.refuse_if_replaced()
-            data, self._request = data.path, replace(self._request, row_groups=data.row_groups)
-        self._rows_before = self._slice.rows_before if self._slice else 0
+            data = data.path
         paths = find_paths(data) if is_path(data) else []
         with ExitStack() as cleanup:  # If a file fails, no copy of another is left behind.
-            self._files = [as_file(path, cleanup) for path in paths]
+            self.files = [as_file(path, cleanup) for path in paths]
             self._cleanup = cleanup.pop_all()
+        if part := self._slice:
+            self.files = [
+                self.files[0]._replace(row_groups=part.row_groups, rows_before=part.rows_before)
+            ]
+        self._in_files, self._unskipped = bool(paths), self.files
+        self.skipped = Tally()  # The rows that `skip` has left unread.
         self.findings.assumed.update(removed_notes(paths))
         self._starts, self._names = [0], [""]
         self._twice, self._passes = twice, 0
@@ -87,6 +95,20 @@ class Source:
         """What the readers have learned so far."""
         return self._request.findings
 
+    def skip(self, kept: list[File], readable: list[File], rows: Tally) -> None:
+        """Read only some of the files from now on, since a filter excludes the other `rows`."""
+        self.files, self._unskipped, self.skipped = kept, readable, rows
+
+    def among(self, files: list[File] | None = None) -> Self:
+        """A view of some files, with the same findings; by default, of all that can be read."""
+        view = copy(self)
+        view.files = self._unskipped if files is None else files
+        return view
+
+    def prepared(self, column: Column, data: pa.Array) -> pa.Array:
+        """Values as they would be read in a column."""
+        return _prepared(column, data, replace(self._request, findings=Findings()))
+
     def note_categories(self, by: Sequence[str]) -> None:
         """From now on, add the order and the labels of these columns' values to the findings."""
         self._request = replace(self._request, by=tuple(by))
@@ -96,28 +118,28 @@ class Source:
         self._request = replace(self._request, surveyed=tuple(names))
 
     def _chunks(self, request: Request) -> Iterator[Chunk]:
-        if self._files:
-            return file_chunks(self._files, request)
+        if self._in_files:
+            return file_chunks(self.files, request)
         return frame_chunks(self._data, request)
 
     def _asking(self, names: Sequence[str], role: Role, beside: Sequence[str]) -> Request:
         """A request for a first look. A file's header is found by all the names that it has."""
         columns = [Column(name, role) for name in names]
-        columns += [Column(name, Role.ID) for name in beside if self._files]
+        columns += [Column(name, Role.ID) for name in beside if self._in_files]
         return replace(self._request, columns=tuple(columns), findings=Findings())
 
     def column_names(self, beside: Sequence[str]) -> list[str]:
         """The names of all columns. Those `beside` are known to be among them."""
-        if not self._files:
+        if not self._in_files:
             return frame_names(self._data)
         request = self._asking((), Role.ID, beside)
-        next(file_chunks(self._files[:1], request), None)
-        return [*request.available, *self._files[0].keys]
+        next(file_chunks(first := (self.files or self._unskipped)[:1], request), None)
+        return [*request.available, *(key for file in first for key in file.keys)]
 
     def evidence(self, names: Sequence[str], beside: Sequence[str]) -> dict[str, Evidence]:
         """What some covariates hold, from the first rows of the data or of each file."""
         total = dict.fromkeys(names, Evidence())
-        for files in [[file] for file in self._files] or [[]]:
+        for files in [[file] for file in self.files] or [[]]:
             if not (open_names := [name for name in names if not total[name].measured]):
                 break
             request = self._asking(open_names, Role.UNDECIDED, beside)
@@ -162,8 +184,11 @@ class Source:
             return start, function(value)
         except BadValueError as error:
             file = bisect_right(self._starts, start + error.row) - 1
-            before = self._rows_before + start - self._starts[file]
-            raise error.at(before, self._names[file]) from None
+            raise self._placed(error, start - self._starts[file], self._names[file]) from None
+
+    def _placed(self, error: BadValueError, start: int, name: str) -> InputError:
+        """The error for rows that start so far into what was read of a file."""
+        return error.at(start + sum(f.rows_before for f in self.files if f.name == name), name)
 
     def _load(
         self, request: Request, chunk: Chunk
@@ -197,24 +222,23 @@ class Source:
                 self._starts.append(self.rows)
                 self._names.append(chunk.file)
             if isinstance(arrays, BadValueError):
-                before = self._rows_before + self.rows - self._starts[-1]
-                raise arrays.at(before, chunk.file) from None
+                raise self._placed(arrays, self.rows - self._starts[-1], chunk.file) from None
             self.rows += fingerprint.rows
             self.fingerprint += fingerprint
             if request.reading.progress and self.rows:
                 request.reading.progress(self.rows, chunk.done)
             pairs = zip(types, arrays, strict=True)
             yield [kind.match(a, chunk.file) if kind else a for kind, a in pairs], chunk.done
-        for file in self._files:
+        for file in self.files:
             refuse_if_replaced(file.path)
         if self._slice:
             self._slice.refuse_if_replaced()
-        if self._files and self._passes > 1:
+        if self.files and self._passes > 1:
             self.fingerprint = self._stamps() + Fingerprint(self.rows)
 
     def _stamps(self) -> Fingerprint:
         """The sizes and times of the files, which spare their rows the hashing."""
-        stats = [file.path.stat() for file in self._files if self._twice]
+        stats = [stat_of(file.path) for file in self.files if self._twice]
         return Fingerprint(exact=sum(stat.st_size + stat.st_mtime_ns for stat in stats) % 2**64)
 
     def _batches(self, request: Request, pool: Pool) -> Iterator[_Batch]:

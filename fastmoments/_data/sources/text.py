@@ -27,7 +27,12 @@ from .types import map_distinct
 
 def text_chunks(path: Path, name: str, request: Request) -> Iterator[Chunk]:
     """Read a delimited file. Ids stay text, and nothing is typed from a sample of rows."""
-    reader = _TextReader(TextFile(path, name, sniff(path, name, request)), request)
+    if (dialect := sniff(path, name, request)) is None:
+        from .json_lines import json_chunks
+
+        yield from json_chunks(path, name, request)
+        return
+    reader = _TextReader(TextFile(path, name, dialect), request)
     request.findings.untyped.update(request.names)
     request.note_unused("text files", "delimiter", "encoding", "skip_rows")
     for block in reader.blocks():

@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import types
 
-from ..._base.arrow import compute, from_numpy, text_buffers, whole
+from ..._base.arrow import compute, from_numpy, null_mask, text_buffers, values, whole
 from ..._base.errors import InputError, require
 from .categories import spelled
-from .columns import Column, Operand, Request, Role
+from .columns import REMARK, Column, Operand, Request, Role
 from .spelling import number_text, parse_numbers
 
 LONG_LABEL = 128  # Bytes. A dictionary with a longer label is not expanded for each row.
@@ -143,12 +143,31 @@ def _one_chunk(column: Column, array: pa.Array) -> pa.Array:
     return coded_text(array.indices, labels)
 
 
+def _in_seconds(array: pa.Array) -> pa.Array | None:
+    """Durations, and SQL's intervals unless they hold months, whose length varies."""
+    if types.is_duration(array.type):
+        per_second = np.timedelta64(1, "s") / np.timedelta64(1, array.type.unit)
+        return pa.array(values(array, np.int64) / per_second, mask=null_mask(array))
+    if array.type != pa.month_day_nano_interval():
+        return None
+    parts, absent = values(array, np.dtype("i4,i4,i8")), null_mask(array)
+    months, days, nanoseconds = (parts[field] for field in ("f0", "f1", "f2"))
+    return (
+        None
+        if months[~absent].any()
+        else pa.array(days * 86_400.0 + nanoseconds / 1e9, mask=absent)
+    )
+
+
 def _as_numbers(name: str, array: pa.Array, request: Request) -> pa.Array:
     if types.is_decimal(array.type):  # Arrow's direct cast is not correctly rounded.
         return array.cast(pa.large_string()).cast(pa.float64())
     if is_text(array.type):
         text = number_text(array.cast(pa.large_string()), request.reading)
         return parse_numbers(name, text, request.reading.decimal)
+    if (seconds := _in_seconds(array)) is not None:
+        request.findings.assumed.add(f"{REMARK}The durations in {name!r} were read in seconds.")
+        return seconds
     if is_number(array.type) or array.type in (pa.bool_(), pa.null()):
         return array.cast(pa.float64(), safe=False)
     raise InputError(f"Column {name!r} has type {array.type}, but must hold numbers. Convert it.")

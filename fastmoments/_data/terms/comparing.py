@@ -9,6 +9,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from decimal import Decimal
 from functools import reduce
 from typing import Any
@@ -21,10 +22,10 @@ from ..._base.arrow import first_true, null_mask
 from ..._base.errors import InputError
 from ..._options.model import STATA_PERIODS, ColumnType, Model
 from ..._options.reading import Reading
-from ..sources.columns import BadValueError, Findings, UndecidedError
+from ..sources.columns import BadValueError, Findings, UndecidedError, unseen_order
 from ..sources.spelling import markers, nulled
 from ..sources.types import decoded, is_number
-from .dates import DateReader, Span, is_dated, read_date
+from .dates import DAY, DateReader, Span, is_dated, read_date
 
 COMPARISONS: dict[Any, str] = {
     ast.Eq: "equal",
@@ -86,14 +87,15 @@ def _refuse(name: str, column: pa.Array, bad: pa.Array, other: str, remedy: str)
 
 
 class Comparer:
-    """The comparisons of one pass over a source. Threads may share it.
+    """The comparisons of one pass over a source, which may be read `again`. Threads may share it.
 
     `notes` are the guesses that it has made.
     """
 
-    def __init__(self, model: Model, reading: Reading, findings: Findings) -> None:
-        self.model, self._reading, self._findings = model, reading, findings
+    def __init__(self, model: Model, reading: Reading, findings: Findings, again: bool) -> None:
+        self.model, self._reading, self._again = model, reading, again
         self.notes: set[str] = set()
+        self._findings = replace(findings, assumed=self.notes)
 
     def _type(self, name: str) -> ColumnType:
         if (decided := self.model.type_of(name)) is None:
@@ -103,11 +105,20 @@ class Comparer:
     def _stored_as(self, name: str) -> str:
         return self._findings.stored_as.get(name, "")
 
-    def check_numbers(self, names: Sequence[str]) -> None:
-        """Ask for the types of columns that were read as numbers, if those count days or months."""
+    def check_types(self, names: Sequence[str], ranked: Sequence[str]) -> None:
+        """Ask for the types of columns whose numbers may not mean what they say. See `Term`."""
         undecided = [name for name in names if not self.model.type_of(name)]
         if any(self._stored_as(name) in ("date", *STATA_PERIODS) for name in undecided):
             raise UndecidedError.of(undecided)
+        self.notes.update(
+            f"{name!r} holds Stata's weeks, and a number beside it was read as a count of weeks "
+            "since 1960. Put a year or a date in quotes."
+            for name in names
+            if self._stored_as(name) == "%tw"
+        )
+        for name in (name for name in ranked if self._stored_as(name) == "ordered"):
+            doubt = self._type(name).doubt if self._again else unseen_order(name)
+            self.notes.update(filter(None, [doubt]))
 
     def with_values(
         self, name: str, column: pa.Array, operator: type, values: Sequence[Any]
@@ -135,16 +146,12 @@ class Comparer:
     ) -> pa.Array:
         decided = self.model.type_of(name)
         is_ordered = self._stored_as(name) == "ordered" or bool(decided and decided.order)
-        if operator is not ast.Eq and is_ordered:
-            order = self._type(name).order
-            if texts[0] in order:
-                return _compared(operator, self._ranks(name, column), order.index(texts[0]))
-            if _value_of(texts[0]) is None and read_date(texts[0]) is None:
-                raise InputError(
-                    self._type(name).problem
-                    or f"{texts[0]!r} is not among the ordered categories of {name!r}: "
-                    f"{', '.join(map(repr, order[:20]))}."
-                )
+        if (
+            operator is not ast.Eq
+            and is_ordered
+            and (rank := self._rank_of(name, texts[0])) is not None
+        ):
+            return _compared(operator, self._ranks(name, column), rank)
         if self._are_dates(name, column, texts):
             return self._with_dates(name, column, operator, texts)
         if not (column.type == pa.large_string() or pa.types.is_dictionary(column.type)):
@@ -157,6 +164,23 @@ class Comparer:
             return self._equal_text(name, coded.dictionary, texts).take(coded.indices)
         return self._in_order(name, coded, operator, texts[0])
 
+    def _rank_of(self, name: str, text: str) -> int | None:
+        """A value's place among a column's ordered categories; None if they go by their values."""
+        decided, value = self._type(name), _value_of(text)
+        for rank, label in enumerate(decided.order):
+            if label == text or (value is not None and _value_of(label) == value):
+                return rank
+        is_word = value is None and read_date(text) is None
+        if decided.unit == "label" or not (
+            decided.order or is_word or "categories" in decided.problem
+        ):
+            return None
+        raise InputError(
+            decided.problem
+            or f"{text!r} is not among the ordered categories of {name!r}: "
+            f"{', '.join(map(repr, decided.order[:20]))}."
+        )
+
     def _are_dates(self, name: str, column: pa.Array, texts: Sequence[str]) -> bool:
         if is_dated(column.type):
             return True
@@ -164,7 +188,7 @@ class Comparer:
             return True
         if not all(re.search(r"\d{4}", text) and self._is_date(name, text) for text in texts):
             return False
-        if self._stored_as(name) in STATA_PERIODS or any(_value_of(t) is None for t in texts):
+        if self._stored_as(name).startswith("%t") or any(_value_of(t) is None for t in texts):
             return True
         if name == self.model.time and self.model.time_format is not None:
             return True
@@ -180,8 +204,7 @@ class Comparer:
         return bool(formatted or read_date(text, True) or read_date(text, False))
 
     def _spans(self, name: str, column: pa.Array) -> Span:
-        reader = DateReader(name, self.model, self.notes)
-        return reader.spans(column, self._stored_as(name))
+        return DateReader(name, self.model, self._findings, self._again).spans(column)
 
     def _with_dates(
         self, name: str, column: pa.Array, operator: type, texts: Sequence[str]
@@ -189,7 +212,7 @@ class Comparer:
         if column.type == pa.large_string() and all(re.fullmatch(_TWO_PARTS, t) for t in texts):
             # 2012-13 is a school year, and comes after 2011-12 whichever that is.
             column = pc.replace_substring_regex(column, _SCHOOL_YEAR, r"\1-12-31")
-        reader, answers = DateReader(name, self.model, self.notes), []
+        reader, answers = DateReader(name, self.model, self._findings, self._again), []
         spans = self._spans(name, column)
         is_fiscal = re.fullmatch(r"period\[[YQ]-(?!DEC).*", self._stored_as(name))
         for text in texts:
@@ -202,6 +225,13 @@ class Comparer:
                     "a date as '2020-01-31', a month as '2020-01' and a quarter as '2020Q1'."
                 )
             answers.append(_in_time(operator, spans, span))
+            if operator not in (ast.Lt, ast.GtE) and span.end - span.start == 1 and ":" not in text:
+                later_that_day = (spans.start > span.start) & (spans.start < span.start + DAY)
+                if (later_that_day & ~null_mask(column)).any():
+                    self.notes.add(
+                        f"{text!r} stands for that day's midnight, as in SQL, and {name!r} has "
+                        "later times on that day. For whole days, compare by < and >= only."
+                    )
         return pa.array(reduce(np.logical_or, answers), mask=null_mask(column))
 
     def _with_typed(

@@ -29,7 +29,7 @@ _OPERATIONS: dict[Any, str] = {
     "sqrt": "sqrt",
     "abs": "abs",
 }
-_MIRRORED: dict[Any, Any] = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Gt: ast.Lt, ast.GtE: ast.LtE}
+MIRRORED: dict[Any, Any] = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Gt: ast.Lt, ast.GtE: ast.LtE}
 _NO_NUMBER = pa.scalar(None, pa.float64())
 Computed = Any  # An Arrow array, or a scalar for a part that names no column.
 
@@ -190,20 +190,21 @@ class Columns:
 
     def _compare(self, left: ast.expr, operator: ast.cmpop, right: ast.expr) -> Computed:
         kind: Any = type(operator)
+        types = self._comparer.model.types
         if kind in (ast.In, ast.NotIn):
-            if compares_labels(left, right):
+            if compares_labels(left, kind, right, types):
                 return self._with_values(left, ast.Eq if kind is ast.In else ast.NotEq, right)
             values = pc.add(self._side(left, right), 0.0)  # `is_in` tells -0.0 from 0.0.
             listed = pa.array([self._number(m).as_py() + 0.0 for m in members(right)])
             found = pc.if_else(pc.is_valid(values), pc.is_in(values, listed), None)
             return found if kind is ast.In else pc.invert(found)
         if literal(left) is not None and isinstance(right, ast.Name):
-            left, right, kind = right, left, _MIRRORED.get(kind, kind)
-        if compares_labels(left, right):
+            left, right, kind = right, left, MIRRORED.get(kind, kind)
+        if compares_labels(left, kind, right, types):
             return self._with_values(left, kind, right)
         if (integers := self._integers(left, right)) is not None:
             return _apply(kind, integers, pa.scalar(literal(right), pa.int64()))
-        if compares_columns(left, right, self._comparer.model.types):
+        if compares_columns(left, right, types):
             names = [side.id for side in (left, right) if isinstance(side, ast.Name)]
             return self._comparer.with_column(names, [self._labels[n] for n in names], kind)
         sides = self._side(left, right), self._side(right, left)

@@ -8,15 +8,17 @@ from datetime import datetime, timedelta
 from functools import lru_cache
 from math import nan
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..._base.arrow import first_true, values
+from ..._base.arrays import Ints
+from ..._base.arrow import first_true, null_mask, values
 from ..._base.errors import InputError
-from ..._options.model import MONTHS_IN, SPREADSHEET, STATA_PERIODS, Model
-from ..sources.columns import BadValueError, UndecidedError
+from ..._options.model import LAST_YEAR, MONTHS_IN, SPREADSHEET, STATA_PERIODS, Model
+from ..sources.columns import BadValueError, Findings, UndecidedError
 from ..sources.types import decoded
 
 _EPOCH, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
@@ -39,6 +41,10 @@ _SHAPES = {
     **{"Yn": "Ym", "nY": "mY", "Yb": "Ym", "bY": "mY", "bn": "my", "Ymn": "Y_m"},
     **{"Yqn": "Y_q", "qnY": "_qY", "nqY": "q_Y", "Yhn": "Y_h", "Y": "Y"},
 }
+_SECOND_YEAR = re.compile("(%Y[^%]*)(%[Yy])")  # Of a school year, as in "%Y-%y".
+_YEAR_2037, _FOUR_CENTURIES = 2_114_380_800, 146_097 * 86_400  # In seconds.
+DAY = 86_400 * 10**6  # In microseconds, as spans are.
+_SHIFT_TO_1904 = 1462 * DAY  # From a spreadsheet's usual day zero.
 DATE_REMEDY = (
     "Correct it, list it in na_values (--na-values) if it marks a missing value, or give the "
     "spelling in time_format (--time-format), such as '%d/%m/%Y', or 'excel' for day numbers."
@@ -67,11 +73,24 @@ def _span(moment: datetime, unit: str = "day") -> Span:
     return Span(start, (end - _EPOCH) // _MICROSECOND, nan, unit)
 
 
-def _as_formatted(text: str, pattern: str) -> Span:
+def _full_year(year: int, last_year: int) -> int:
+    """The latest year that ends in the same two digits."""
+    return last_year - (last_year - year) % 100
+
+
+def with_next_year(pattern: str, year: int) -> str:
+    """A format in which the second year of a school year is written out."""
+    following = {"%Y": str(year + 1), "%y": str(year + 1)[-2:]}
+    return _SECOND_YEAR.sub(lambda found: found[1] + following[found[2]], pattern)
+
+
+def _as_formatted(text: str, pattern: str, last_year: int) -> Span:
     if pattern == SPREADSHEET:
         return _span(datetime(1899, 12, 30) + timedelta(seconds=round(float(text) * 86_400)))
+    if _SECOND_YEAR.search(pattern):
+        pattern = with_next_year(pattern, int(re.sub(r"\D", "", text)[:4]))
     unit = "day"
-    if not re.search("%[djUVWxc]", pattern):
+    if not re.search("%[dejUVWxc]", pattern):
         unit = "month" if re.search("%[mbB]", pattern) else "year"
     if "%q" in pattern:
         unit, pattern = "quarter", pattern.replace("%q", "%m")
@@ -85,6 +104,8 @@ def _as_formatted(text: str, pattern: str) -> Span:
     if re.search("%[UVW]", pattern) and not re.search("%[aAuw]", pattern):
         text, pattern = f"{text} 1", f"{pattern} %u"  # Without a weekday, a week is ignored.
     moment = datetime.strptime(text, pattern)
+    if "%y" in pattern:
+        moment = moment.replace(year=_full_year(moment.year, last_year))
     return _span(moment.replace(month=3 * moment.month - 2) if unit == "quarter" else moment, unit)
 
 
@@ -101,7 +122,7 @@ def _shape(part: str) -> str:
     return "b" if part in _MONTHS else part if part in ("q", "m", "h") else "?"
 
 
-def _as_usual(text: str, day_first: bool) -> Span:
+def _as_usual(text: str, day_first: bool, last_year: int) -> Span:
     if _ISO.match(text):
         with suppress(ValueError):
             return _span(datetime.fromisoformat(text))
@@ -119,7 +140,11 @@ def _as_usual(text: str, day_first: bool) -> Span:
     meanings = meanings.replace("12", "dm" if day_first else "md")
     pairs = zip(meanings, parts, strict=True)
     found = {key: _MONTHS.get(part) or int(part) for key, part in pairs if key != "_"}
-    year = found["Y"] if "Y" in found else datetime.strptime(parts[-1], "%y").year
+    year = (
+        found["Y"]
+        if "Y" in found
+        else _full_year(datetime.strptime(parts[-1], "%y").year, last_year)
+    )
     if not 1600 <= year < 2300:
         raise ValueError(text)
     units = {"d": "day", "m": "month", "q": "quarter", "h": "half", "Y": "year"}
@@ -132,10 +157,14 @@ def _as_usual(text: str, day_first: bool) -> Span:
 
 
 @lru_cache(maxsize=1 << 16)
-def read_date(text: str, day_first: bool = False, pattern: str | None = None) -> Span | None:
+def read_date(
+    text: str, day_first: bool = False, pattern: str | None = None, last_year: int = LAST_YEAR
+) -> Span | None:
     """What some text stands for in a format, or else in a usual spelling. None if nothing."""
     with suppress(ValueError, KeyError, OverflowError, re.error):
-        return _as_usual(text, day_first) if pattern is None else _as_formatted(text, pattern)
+        if pattern is None:
+            return _as_usual(text, day_first, last_year)
+        return _as_formatted(text, pattern, last_year)
     return None
 
 
@@ -144,19 +173,42 @@ def needs_day_order(text: str) -> bool:
     return bool(_DIGITS.match(text) and (read_date(text, True) or read_date(text, False)))
 
 
-def has_short_year(text: str) -> bool:
-    """Whether a date leaves its century open."""
-    return not re.search(r"\d{4}", _CLOCK.sub("", text.lower()))
+def short_year(text: str, pattern: str | None) -> int | None:
+    """The year of a date that leaves its century open, as `strptime` would read it."""
+    if _ISO.match(text) and not pattern:
+        return None
+    if pattern and (span := read_date(text, pattern=pattern)):
+        is_short = "%y" in pattern and "%Y" not in pattern
+    else:
+        span = read_date(text, True) or read_date(text, False)
+        is_short = not re.search(r"\d{4}", _CLOCK.sub("", text.lower()))
+    return (_EPOCH + span.start * _MICROSECOND).year if span and is_short else None
 
 
 def local_times(times: pa.Array) -> pa.Array:
-    """What the clock showed in the times' own zone. Older Arrow knows no zone such as +02:00."""
-    if not times.type.tz:
+    """What the clock showed in the times' own zone.
+
+    Arrow knows no daylight saving after 2037, and older versions know no zone such as +02:00.
+    """
+    zone, unit = times.type.tz, times.type.unit
+    if not zone:
         return times
-    if times.type.tz[0] not in "+-":
-        return pc.local_timestamp(times)
-    offset, unit = datetime.strptime(times.type.tz, "%z").utcoffset(), times.type.unit
-    return pc.add(times.view(pa.timestamp(unit)), pa.scalar(offset, pa.duration(unit)))
+    if zone[0] in "+-":
+        offset = datetime.strptime(zone, "%z").utcoffset()
+        return pc.add(times.view(pa.timestamp(unit)), pa.scalar(offset, pa.duration(unit)))
+    stored, local = values(times, np.int64), pc.local_timestamp(times)
+    per_second = np.timedelta64(1, "s") // np.timedelta64(1, unit)
+    if zone == "UTC" or not (late := stored >= _YEAR_2037 * per_second).any():
+        return local
+    # Clocks change on a quarter of an hour, and the calendar repeats after four centuries.
+    seconds = (stored[late] // per_second - _YEAR_2037) % _FOUR_CENTURIES + _YEAR_2037
+    quarters, rows = np.unique(seconds // 900, return_inverse=True)
+    offsets = [
+        datetime.fromtimestamp(900 * q, ZoneInfo(zone)).utcoffset() for q in quarters.tolist()
+    ]
+    clock = values(local, np.int64).copy()
+    clock[late] = stored[late] + np.array(offsets, f"m8[{unit}]").view(np.int64)[rows]
+    return pa.array(clock, pa.timestamp(unit), mask=null_mask(times))
 
 
 def _microseconds(times: pa.Array) -> Any:
@@ -168,12 +220,27 @@ def is_dated(kind: pa.DataType) -> bool:
     return bool(pa.types.is_date(kind) or pa.types.is_timestamp(kind))
 
 
-class DateReader:
-    """Reads one column's dates, and those that it is compared with. Threads may share it."""
+def _stata_start(periods: Ints, display: str) -> np.ndarray:
+    """The first day of each of Stata's periods. Its years have 52 weeks, the last of them long."""
+    if display in STATA_PERIODS:
+        return np.datetime64("1960-01") + (MONTHS_IN[STATA_PERIODS[display]] * periods).view(
+            "m8[M]"
+        )
+    years, weeks = np.divmod(periods, 52)
+    return np.datetime64("1960") + years.view("m8[Y]") + (7 * weeks).view("m8[D]")
 
-    def __init__(self, name: str, model: Model, notes: set[str]) -> None:
-        self._name, self._notes, self._type = name, notes, model.type_of(name)
+
+class DateReader:
+    """Reads one column's dates, and those that it is compared with. Threads may share it.
+
+    Unless the rows can be read `again`, it does without a look at all of them where it can.
+    """
+
+    def __init__(self, name: str, model: Model, findings: Findings, again: bool) -> None:
+        self._name, self._type, self._again = name, model.type_of(name), again
+        self._notes, self._stored_as = findings.assumed, findings.stored_as.get(name, "")
         self._pattern, self._is_time = model.time_format, name == model.time
+        self._last_year = self._type.last_year if self._type else LAST_YEAR
         order = re.search("%d.*%m|(%m).*%d", model.time_format or "")
         self._day_first = None if order is None else not order[1]
         if self._type and self._type.day_first is not None:
@@ -185,24 +252,32 @@ class DateReader:
                 raise UndecidedError.of([self._name])
             if self._type.problem:
                 raise InputError(self._type.problem)
-        if (span := read_date(text, bool(self._day_first))) and has_short_year(text):
-            self._notes.add(
-                f"Dates in {self._name!r} end in two digits, which were read as a year from 1969 "
-                "to 2068. If they mean something else, give time_format (--time-format)."
-            )
-        return span
+        return read_date(text, bool(self._day_first), None, self._last_year)
 
     def _value(self, text: str) -> Span | None:
         if self._pattern is None:
             return self._usual(text)
-        if span := read_date(text, pattern=self._pattern):
+        if span := read_date(text, False, self._pattern, self._last_year):
             return span
         # A spreadsheet's date cells reach us in ISO, whatever they show.
         return self._usual(text) if _ISO.match(text) or not self._is_time else None
 
+    def _note_century(self, only_distances: bool) -> None:
+        """For dates whose years have two digits. Distances hold once all years were seen."""
+        if self._type is None and self._again:
+            raise UndecidedError.of([self._name])
+        if not (only_distances and self._pattern and self._type):
+            self._notes.add(
+                f"Dates for {self._name!r} have two digits for the year, which were read as one "
+                f"from {self._last_year - 99} to {self._last_year}. If they mean something else, "
+                "write the year in full, or give time_format (--time-format)."
+            )
+
     def literal(self, text: str) -> Span | None:
         """A date in a condition. Its day and month are in the column's order if unclear."""
-        either = {read_date(text, True), read_date(text, False)} - {None}
+        if short_year(text, self._pattern):
+            self._note_century(only_distances=False)
+        either = {read_date(text, first, None, self._last_year) for first in (True, False)} - {None}
         if len({span.start for span in either if span}) < 2:
             return next(iter(either), None) or (self._value(text) if self._pattern else None)
         if self._day_first is None and self._type is None:
@@ -211,40 +286,53 @@ class DateReader:
             raise InputError(
                 f"The date {text!r} may have its day or its month first. Write it as '2020-01-31'."
             )
-        return read_date(text, self._day_first)
+        return read_date(text, self._day_first, None, self._last_year)
 
-    def spans(self, column: pa.Array, stored_as: str = "") -> Span:
+    def spans(self, column: pa.Array, only_distances: bool = False) -> Span:
         """A vector of spans, arbitrary where a value is missing. Any word is an error."""
-        if stored_as in STATA_PERIODS and pa.types.is_primitive(column.type):
-            months = MONTHS_IN[STATA_PERIODS[stored_as]]
+        if self._stored_as.startswith("%t") and pa.types.is_primitive(column.type):
             counts = column.fill_null(0).to_numpy().astype(np.int64)
-            ends = (
-                np.datetime64("1960-01") + (months * (counts + n)).view("m8[M]") for n in (0, 1)
-            )
-            return Span(*(end.astype("M8[us]").view(np.int64) for end in ends))
+            ends = (_stata_start(counts + n, self._stored_as) for n in (0, 1))
+            start, end = (day.astype("M8[us]").view(np.int64) for day in ends)
+            return Span(start, end)
         if not is_dated(column.type):
             column = decoded(column).cast(pa.large_string())
             try:
                 if self._pattern is not None and self._pattern.startswith("%Y-%d"):
-                    return self._spelled(column)
+                    return self._spelled(column, only_distances)
                 column[:100].cast(pa.timestamp("us"))  # Arrow takes long to fail on many values.
                 column = column.cast(pa.timestamp("us"))
             except pa.ArrowInvalid:
-                return self._spelled(column)
+                return self._spelled(column, only_distances)
         if pa.types.is_date(column.type) or not column.type.tz:
             return Span(start := _microseconds(column), start + 1)
         start = _microseconds(local_times(column))
         return Span(start, start + 1, start - _microseconds(column))
 
-    def _spelled(self, text: pa.Array) -> Span:
+    def _spelled(self, text: pa.Array, only_distances: bool) -> Span:
         coded = text.dictionary_encode()
-        found = [self._value(value.strip()) for value in coded.dictionary.to_pylist()]
+        distinct = [value.strip() for value in coded.dictionary.to_pylist()]
+        found = list(map(self._value, distinct))
         if None in found:
             row = first_true(pc.equal(coded.indices, found.index(None))) or 0
             how = f"in the format {self._pattern!r}" if self._pattern else "in a usual spelling"
             problem = f"is {text[row].as_py()[:40]!r}, which cannot be compared as a date"
             raise BadValueError(self._name, row, f"{problem} {how},", DATE_REMEDY)
+        if any(short_year(value, self._pattern) for value in distinct):
+            self._note_century(only_distances)
+        if self._pattern == SPREADSHEET and "1904" in self._stored_as:
+            found = list(map(self._from_1904, distinct, found))
         *vectors, units = zip(*(span for span in found if span), strict=True)
         rows = coded.indices.fill_null(0).to_numpy()
         starts, ends, offsets = (np.array(vector)[rows] for vector in vectors)
         return Span(starts, ends, offsets, " and ".join(sorted(set(units))))
+
+    def _from_1904(self, text: str, span: Any) -> Span:
+        """Move a day number to its workbook's epoch. A date cell has been moved already."""
+        if "1900" in self._stored_as:
+            raise InputError(
+                f"The day numbers in {self._name!r} count from 1900 in one workbook and from 1904 "
+                "in another. Format them as dates."
+            )
+        shift = 0 if _ISO.match(text) else _SHIFT_TO_1904
+        return Span(span.start + shift, span.end + shift)

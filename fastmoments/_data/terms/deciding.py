@@ -1,8 +1,8 @@
 """Decide a column's type from all of its values, where no one batch can tell.
 
-Most columns never come here. One does if its dates may have the day or the month first, if its
-categories' order matters, if it is compared with another column, or if it is a time that is
-neither whole nor an ISO date.
+Most columns never come here. One does if its dates leave the day's place or the century open,
+if its categories' order matters, if it is compared with another column, or if it is a time that is
+neither whole nor an ISO date in UTC or without a zone.
 """
 
 from __future__ import annotations
@@ -10,8 +10,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from graphlib import CycleError, TopologicalSorter
-from itertools import pairwise
+from math import isnan
 from typing import Any
 
 import numpy as np
@@ -19,14 +18,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..._base.arrow import floats
-from ..._options.model import STATA_PERIODS, ColumnType
+from ..._options.model import LAST_YEAR, STATA_PERIODS, ColumnType, Model
 from ..._options.reading import Reading
+from ..sources.categories import spelled
 from ..sources.spelling import number_text, spells_number, spells_truth
 from ..sources.types import decoded, is_number
-from .dates import is_dated, needs_day_order, read_date
-from .times import TIME_RULE, as_floats, is_fraction
+from .dates import DAY, is_dated, needs_day_order, read_date, short_year
+from .labelled import label_numbers, with_order
+from .times import MOST_TIMES, TIME_RULE, as_floats, is_fraction
 
-MOST_TIMES = 100_000  # That are listed with their steps.
 _SLACK = 0.1  # Of a step. Months that are written as 2000.08 and 2000.17 are this far off.
 _UNITS = ("day", "month", "quarter", "half")
 
@@ -40,6 +40,7 @@ class Survey:
     distinct: set[Any] = field(default_factory=set)  # Of a time; at most one more than is listed.
     orders: set[tuple[str, ...]] = field(default_factory=set)
     stored_as: set[str] = field(default_factory=set)
+    short_years: set[int] = field(default_factory=set)  # Those that were written with two digits.
 
     def add(self, other: Survey) -> None:
         """Take in what other rows hold."""
@@ -50,9 +51,13 @@ class Survey:
             self.distinct |= other.distinct
         self.orders |= other.orders
         self.stored_as |= other.stored_as
+        self.short_years |= other.short_years
 
     def _saw(self, trait: str, text: str) -> None:
         self.examples[trait] = min(text, self.examples.get(trait, text))
+
+    def _saw_years(self, texts: Iterable[str], pattern: str | None) -> None:
+        self.short_years.update(filter(None, (short_year(text.strip(), pattern) for text in texts)))
 
     def _kind_of(self, text: str) -> str:
         day_first, month_first = read_date(text, True), read_date(text, False)
@@ -68,13 +73,15 @@ class Survey:
         return "date"
 
     @classmethod
-    def of(cls, column: pa.Array, is_time: bool, reading: Reading) -> Survey:
+    def of(cls, column: pa.Array, is_time: bool, pattern: str | None, reading: Reading) -> Survey:
         """What a batch holds."""
         survey, column = cls(), decoded(column).drop_null()
         if not len(column):
             return survey
         if is_time and not is_dated(column.type):
             survey.distinct = set(pc.unique(column)[: MOST_TIMES + 1].to_pylist())
+        if "%y" in (pattern or ""):
+            survey._saw_years((spelled(value) for value in pc.unique(column).to_pylist()), pattern)
         if column.type != pa.large_string():
             numeric = is_number(column.type) or column.type == pa.bool_()
             kind = "date" if is_dated(column.type) else "number" if numeric else str(column.type)
@@ -89,28 +96,16 @@ class Survey:
         rest = pc.invert(pc.or_(numeric, worded))
         for text, count in zip(*(a.filter(rest).to_pylist() for a in (texts, counts)), strict=True):
             survey.rows[survey._kind_of(text.strip())] += count
+        survey._saw_years(texts.filter(rest).to_pylist(), pattern)
         return survey
 
 
-def _one_order(orders: Iterable[tuple[str, ...]]) -> tuple[str, ...]:
-    """The only order that agrees with all that were declared; empty if there is not just one."""
-    sorter = TopologicalSorter[str]()
-    for order in orders:
-        for value in order:
-            sorter.add(value)
-        for earlier, later in pairwise(dict.fromkeys(order)):
-            sorter.add(later, earlier)
-    try:
-        sorter.prepare()
-    except CycleError:
-        return ()
-    found: list[str] = []
-    while sorter.is_active():
-        if len(ready := sorter.get_ready()) > 1:
-            return ()
-        found += ready
-        sorter.done(*ready)
-    return tuple(found)
+def _last_year(years: set[int]) -> int:
+    """Two-digit years lie on a circle, which is cut in the middle of its widest empty stretch."""
+    ordered = sorted(years)
+    gaps = zip(np.diff([*ordered, ordered[0] + 100]).tolist(), ordered, strict=True)
+    gap, latest = max(gaps)
+    return LAST_YEAR if latest == ordered[-1] else latest + gap // 2
 
 
 def _with_day_order(decided: ColumnType, seen: dict[str, str]) -> ColumnType:
@@ -180,10 +175,31 @@ def _with_periods(decided: ColumnType, distinct: set[Any]) -> ColumnType:
     return decided._replace(times=tuple(times), steps=tuple(steps.tolist()))
 
 
-def _as_time(decided: ColumnType, survey: Survey) -> ColumnType:
+def _counts_on_clock(distinct: set[Any], pattern: str | None) -> bool:
+    """Whether times can do without their UTC offsets, which would move some into another month.
+
+    They can if all have one time of day, or if their clocks keep them apart and in order.
+    """
+    spans = (read_date(text, False, pattern) for text in distinct if isinstance(text, str))
+    pairs = sorted({(s.start - s.offset, s.start) for s in spans if s and not isnan(s.offset)})
+    if not pairs or len(distinct) > MOST_TIMES:
+        return False
+    instants, clocks = np.array(pairs, np.int64).T
+    in_order = (np.diff(instants) > 0).all() and (np.diff(clocks) > 0).all()
+    return bool(in_order or not np.ptp(clocks % DAY))
+
+
+def _as_time(decided: ColumnType, survey: Survey, pattern: str | None) -> ColumnType:
+    decided = decided._replace(on_clock=_counts_on_clock(survey.distinct, pattern))
     units = [unit for unit in _UNITS if unit in survey.examples]
-    if survey.orders and survey.rows["text"]:
+    if decided.order:
         return decided._replace(times=decided.order, steps=tuple(range(len(decided.order))))
+    if pattern is not None:
+        return decided
+    if numbers := label_numbers(survey.distinct, are_dates=not survey.rows["text"]):
+        times = tuple(sorted(numbers, key=lambda label: (numbers[label], label)))
+        steps = tuple(map(numbers.__getitem__, times))
+        return decided._replace(order=times, unit="label", times=times, steps=steps)
     if len(units) > 1:
         one, other = (survey.examples[unit] for unit in units[:2])
         problem = (
@@ -197,16 +213,14 @@ def _as_time(decided: ColumnType, survey: Survey) -> ColumnType:
     return _with_fractions(decided, survey.distinct)
 
 
-def decide(name: str, survey: Survey, is_time: bool) -> ColumnType:
+def decide(name: str, survey: Survey, model: Model) -> ColumnType:
     """A column is of the kind of most of its rows. Whoever reads it then refuses the others."""
     kind = min(+survey.rows, key=lambda kind: (-survey.rows[kind], kind), default="")
     for display in survey.stored_as.intersection(STATA_PERIODS):
         return ColumnType(name, "date", unit=STATA_PERIODS[display])
-    decided = ColumnType(name, kind, order=_one_order(survey.orders))
-    decided = _with_day_order(decided, survey.examples)
-    if survey.orders and not decided.order and survey.rows["text"]:
-        decided = decided._replace(
-            problem=f"The parts of the data do not agree on one order for the categories of "
-            f"{name!r}. Give every file or partition the same categories."
-        )
-    return _as_time(decided, survey) if is_time else decided
+    decided = _with_day_order(ColumnType(name, kind), survey.examples)
+    if survey.short_years:
+        decided = decided._replace(last_year=_last_year(survey.short_years))
+    if "ordered" in survey.stored_as:
+        decided = with_order(decided, survey.orders, model.time_format)
+    return _as_time(decided, survey, model.time_format) if name == model.time else decided

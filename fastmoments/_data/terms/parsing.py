@@ -16,7 +16,8 @@ _DEEPEST = 100
 EXACT = 2**53  # From here on, several whole numbers are one float.
 _WORDS = ("and", "or", "not", "in", "True", "False")
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
-_COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+_ORDERS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+_COMPARISONS = (ast.Eq, ast.NotEq, *_ORDERS)
 _TOKEN = re.compile(
     r"""(?P<text>"[^"]*"|'[^']*')
       | (?P<date>(?:19|20)\d\d(?:-\d\d?-\d\d?|/\d\d?/\d\d?|-0\d|[qQmM]\d\d?)\b
@@ -41,7 +42,8 @@ class Term(NamedTuple):
     A column is one of the `labels` where it is compared with text, with a whole number that a
     float cannot hold, or as dates or text with another column; or where it is part of an
     interaction. Elsewhere it is one of the `numbers`. Those that are `undecided` are compared
-    with a column or a year, and are taken for numbers until they turn out not to be.
+    with a column or a year, and are taken for numbers until they turn out not to be. So
+    are the `ranked` ones, which stand beside < or >, unless their categories declare an order.
     """
 
     text: str
@@ -49,6 +51,7 @@ class Term(NamedTuple):
     numbers: tuple[str, ...]
     labels: tuple[str, ...]
     undecided: tuple[str, ...]
+    ranked: tuple[str, ...]
 
 
 class _RefusedError(Exception):
@@ -70,13 +73,20 @@ def members(node: ast.expr) -> list[ast.expr]:
     return node.elts if isinstance(node, ast.Tuple | ast.List | ast.Set) else [node]
 
 
-def compares_labels(column: ast.expr, other: ast.expr) -> bool:
-    """Whether a column is compared with values that floats cannot stand for."""
+def compares_labels(
+    column: ast.expr, operator: type, other: ast.expr, types: Sequence[ColumnType]
+) -> bool:
+    """Whether a column is compared with values that floats cannot stand for, or by its order."""
+    if not isinstance(column, ast.Name):
+        return False
+    if (
+        operator in _ORDERS
+        and literal(other) is not None
+        and any(t.order for t in types if t.name == column.id)
+    ):
+        return True
     values = map(literal, members(other))
-    return isinstance(column, ast.Name) and any(
-        isinstance(value, str) or (isinstance(value, int) and abs(value) >= EXACT)
-        for value in values
-    )
+    return any(isinstance(v, str) or (isinstance(v, int) and abs(v) >= EXACT) for v in values)
 
 
 def compares_columns(left: ast.expr, right: ast.expr, types: Sequence[ColumnType]) -> bool:
@@ -163,6 +173,7 @@ class _Checker:
         self.numbers: list[str] = []
         self.labels: list[str] = []
         self.undecided: list[str] = []
+        self.ranked: list[str] = []
         self._types = types
 
     def check_whole(self, tree: ast.expr) -> None:
@@ -223,6 +234,8 @@ class _Checker:
             raise _RefusedError("it has a comparison that is not allowed")
         if not isinstance(left, ast.Name):
             return sides
+        if isinstance(operator, _ORDERS):
+            self.ranked += [side.id for side in sides if isinstance(side, ast.Name)]
         decided = {found.name: found.kind for found in self._types}
         if isinstance(right, ast.Name):
             self.undecided += [name for name in (left.id, right.id) if name not in decided]
@@ -235,7 +248,7 @@ class _Checker:
             for year in members(right) if decided.get(left.id) == "date" else ():
                 assert isinstance(year, ast.Constant)
                 year.value = str(year.value)
-        if compares_labels(left, right):
+        if compares_labels(left, type(operator), right, self._types):
             self.labels.append(left.id)
             return []
         return sides
@@ -270,5 +283,5 @@ def parse(
             raise _RefusedError("it names no column")
     except _RefusedError as reason:
         raise InputError(f"Cannot compute {text[:200]!r}: {reason}. {_ALLOWED}") from None
-    groups = checker.numbers, checker.labels, checker.undecided
+    groups = checker.numbers, checker.labels, checker.undecided, checker.ranked
     return Term(text, tree, *(tuple(dict.fromkeys(names)) for names in groups))

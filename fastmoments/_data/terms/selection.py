@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from ..._base.arrays import read_only
 from ..._base.arrow import first_true, floats, recycled, values
-from ..labels import Tally
+from ..labels import Label, Tally
 from ..sources.columns import (
     MISSING_REMEDY,
     BadValueError,
@@ -47,6 +47,16 @@ def _filtered(column: pa.Array, kept: pa.Array, count: int) -> pa.Array:
     return pa.Array.from_buffers(column.type, count, [None, pa.py_buffer(found)])
 
 
+def rows_by_label(by: Sequence[pa.Array], rows: int) -> dict[Label, int]:
+    """How many of some rows each by-group has."""
+    if not rows or not by:
+        return {(): rows} if rows else {}
+    names = list(map(str, range(len(by))))
+    found = pa.table(by, names).group_by(names, use_threads=False).aggregate([([], "count_all")])
+    labels = zip(*(found[name].to_pylist() for name in names), strict=True)
+    return dict(zip(labels, found["count_all"].to_pylist(), strict=True))
+
+
 class Selection:
     """Makes the `wanted` columns, some of them terms, from the `needed` ones. Threads may share it.
 
@@ -70,6 +80,7 @@ class Selection:
         self.needed = list(dict.fromkeys(used + (_columns_of(condition) if condition else [])))
         every = [*terms.values(), *filter(None, [condition])]
         self.undecided = list(dict.fromkeys(name for term in every for name in term.undecided))
+        self._ranked = [name for term in every for name in term.ranked]
         self._in_terms = {name for term in terms.values() for name in term.numbers}
         self.tally, self._lock = Tally(), threading.Lock()
 
@@ -81,20 +92,15 @@ class Selection:
         return Columns(numbers, labels, self._comparer)
 
     def _count(self, batch: Batch, marked: pa.Array, term: str | None) -> None:
-        count = marked.true_count
-        counts = {(): count} if count else {}
-        if counts and self._by:
-            table = pa.table({str(i): batch[c].filter(marked) for i, c in enumerate(self._by)})
-            names = table.column_names
-            found = table.group_by(names, use_threads=False).aggregate([([], "count_all")])
-            labels = zip(*(found[name].to_pylist() for name in names), strict=True)
-            counts = dict(zip(labels, found["count_all"].to_pylist(), strict=True))
+        counts = rows_by_label(
+            [batch[column].filter(marked) for column in self._by], marked.true_count
+        )
         with self._lock:
             self.tally.update({(label, term): count for label, count in counts.items()})
 
     def kept(self, batch: Batch) -> pa.Array | None:
         """Which rows meet the condition; None if there is none."""
-        self._comparer.check_numbers(self.undecided)
+        self._comparer.check_types(self.undecided, self._ranked)
         holds = None if self._condition is None else self._by_role(batch).truth(self._condition)
         if self._strict:
             among = None if holds is None else holds.fill_null(True)

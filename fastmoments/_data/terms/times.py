@@ -11,12 +11,13 @@ from ..._base.arrays import Floats
 from ..._base.arrow import compute, first_true, floats, from_numpy, null_mask
 from ..._base.errors import InputError
 from ..._options.model import STATA_PERIODS, ColumnType, Model
-from ..sources.columns import BadValueError, Findings, UndecidedError
+from ..sources.columns import BadValueError, Findings, UndecidedError, unseen_order
 from ..sources.types import IdType, decoded, is_number
 
+MOST_TIMES = 100_000  # That are listed with their steps.
 TIME_RULE = (
-    "A time is a whole number, a date, a month, a quarter, an evenly spaced fraction or an "
-    "ordered category. For another spelling, give time_format (--time-format)."
+    "A time is a whole number, a date, a month, a quarter, an evenly spaced fraction, a numbered "
+    "label or an ordered category. For another spelling, give time_format (--time-format)."
 )
 
 
@@ -70,6 +71,10 @@ class TimeReader:
 
     def _read(self, times: pa.Array) -> pa.Array:
         times, kind = decoded(times), times.type
+        stored_as = self._findings.stored_as.get(self._name, "")
+        if stored_as == "ordered":
+            doubt = self._decided().doubt if self._again else unseen_order(self._name)
+            self._findings.assumed.update(filter(None, [doubt]))
         if self._type and self._type.steps:
             return self._listed(times, self._type)
         if pa.types.is_date(kind) or pa.types.is_timestamp(kind):
@@ -78,16 +83,25 @@ class TimeReader:
             raise InputError(f"Column {self._name!r} has type {kind}. {TIME_RULE}")
         if self._model.time_format is not None:
             return self._dates(self._whole(times) if self._looks_whole(times) else times)
-        stored_as = self._findings.stored_as.get(self._name, "")
         if stored_as in STATA_PERIODS:
             self._decided()
         if times.type == pa.large_string():
             if self._again and re.match(r"period\[[^Y]", stored_as):  # Years are whole numbers.
                 self._decided()
             if (parsed := _parsed(times)) is None:
-                return self._unparsed(times, stored_as)
+                return self._unparsed(times)
+            if pa.types.is_timestamp(parsed.type) and parsed.type.tz and self._has_clock(times):
+                return self._dates(times)
             times = parsed
         return times if pa.types.is_timestamp(times.type) else self._whole(times)
+
+    def _has_clock(self, text: pa.Array) -> bool:
+        """Whether times with UTC offsets count by their clocks. Those of a long log do not."""
+        if self._type is None and self._again and len(found := text.unique()) < MOST_TIMES // 10:
+            in_utc = compute().match_substring_regex(found, r"(?i)(z|utc|\+00(:?00)?)$")
+            if in_utc.false_count:
+                raise UndecidedError.of([self._name])
+        return bool(self._type and self._type.on_clock)
 
     def _looks_whole(self, times: pa.Array) -> bool:
         """Whether these are floats, such as 200010.0, that a format must see as digits."""
@@ -98,6 +112,8 @@ class TimeReader:
         return compute().match_substring_regex(times, r"^\d+\.0$").false_count == 0
 
     def _whole(self, times: pa.Array) -> pa.Array:
+        if times.type == pa.uint64():
+            self._refuse(times, compute().greater(times, pa.scalar(2**63 - 1, times.type)))
         if pa.types.is_integer(times.type) or times.type == pa.bool_():
             return times if times.type == pa.int64() else times.cast(pa.int64())
         numbers = floats(as_floats(times))
@@ -117,7 +133,7 @@ class TimeReader:
         listed = pa.array(decided.times)
         keys = as_floats(times) if listed.type == pa.float64() else times.cast(pa.large_string())
         if keys is None:
-            return self._unparsed(times, "")
+            return self._unparsed(times)
         found = compute().index_in(keys, listed.cast(keys.type))
         self._refuse(times, compute().and_not(found.is_null(), times.is_null()))
         return pa.array(decided.steps, pa.int64()).take(found)
@@ -127,10 +143,13 @@ class TimeReader:
             remedy = f"If it marks a missing value, list it in na_values (--na-values). {TIME_RULE}"
             raise BadValueError(self._name, row, f"is {str(times[row].as_py())[:40]!r}", remedy)
 
-    def _unparsed(self, text: pa.Array, stored_as: str) -> pa.Array:
+    def _unparsed(self, text: pa.Array) -> pa.Array:
         """Text that is neither all numbers nor all ISO dates."""
-        pc = compute()
-        if stored_as == "ordered":
+        from .dates import read_date
+
+        pc, first = compute(), text.drop_null()[0].as_py().strip()
+        span = read_date(first, True) or read_date(first, False)
+        if self._again and not (span and span.unit == "day"):  # They may be numbered labels.
             self._decided()
         self._refuse(text, pc.invert(pc.match_substring_regex(text, r"\d")))
         dates = self._dates(text)
@@ -140,12 +159,15 @@ class TimeReader:
     def _dates(self, times: pa.Array) -> pa.Array:
         from .dates import DateReader
 
-        spans = DateReader(self._name, self._model, self._findings.assumed).spans(times)
+        reader = DateReader(self._name, self._model, self._findings, self._again)
+        spans = reader.spans(times, only_distances=True)
         if spans.unit != "day" and self._again and self._model.time_format is None:
             self._decided()
         absent = null_mask(times)
         zoned = np.broadcast_to(~np.isnan(spans.offset), len(times))[~absent]
         if zoned.any() != zoned.all():
             raise InputError(f"Column {self._name!r} has times with and without a time zone.")
+        if zoned.any() and self._has_clock(times):
+            return pa.array(spans.start, pa.timestamp("us"), mask=absent)
         instants = spans.start - np.nan_to_num(spans.offset).astype(np.int64)
         return pa.array(instants, pa.timestamp("us", "UTC" if zoned.any() else None), mask=absent)
