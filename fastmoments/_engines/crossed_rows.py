@@ -22,7 +22,7 @@ from .._options.model import Model
 from .timed import Read
 
 _SAMPLE = 1 << 16  # The first rows, which show how many a cell has.
-_MOST_ROWS_A_CELL = 2.0
+_MOST_ROWS_A_CELL = 4.0
 
 
 class CellsAreBetterError(Exception):

@@ -85,7 +85,7 @@ class Column(NamedTuple):
         estimate, se, df = (row.get(self.name + suffix) for suffix in ("", "_se", "_df"))
         if estimate is None or se is None:
             return nan, nan
-        return interval(self.name, estimate, se, df, confidence)
+        return interval(self.name, estimate, se, df, confidence, row.get)
 
     def at_a_glance(self, row: Row) -> Shown:
         """A line's value and its standard error."""

@@ -8,6 +8,7 @@ from typing import Any
 from .._base.wording import plural
 from .._inference.doubts import CHECKED
 from .._inference.hypotheses import HYPOTHESES
+from .._inference.rater_intervals import F_COLUMNS
 from .._inference.statistics import (
     EVERY_STATISTIC,
     FIRST_NINE,
@@ -41,6 +42,8 @@ _STATISTICS = {
 _NINE = [_STATISTICS[name] for name in FIRST_NINE]
 _LATER = [column for name, column in _STATISTICS.items() if name not in FIRST_NINE]
 _DIFFERENCES = ("_diff", "_diff_se", "_diff_p")
+# Their intervals are printed, as they are far from two standard errors each way.
+_LOPSIDED = ("mu2", "kurtosis", "icc_agreement", "icc_consistency")
 
 
 def _interval(name: str, row: Row) -> Shown:
@@ -62,13 +65,11 @@ def _level_cells(name: str, row: Row, position: int) -> dict[str, Shown]:
     for statistic in sorted(shown_statistics(order), key=lambda each: each.dimension > 2):
         if statistic.name not in row:  # Not every analysis, nor every stored result, has them all.
             continue
-        shown = _STATISTICS[statistic.name].at_a_glance(row)
-        cells[statistic.title] = shown if _is_printed(statistic, name, position) else ("", "")
-        # These intervals are far from two standard errors each way.
-        if statistic.name in ("mu2", "kurtosis") and f"{statistic.name}_df" in row:
-            cells[f"{CONFIDENCE:.0%} interval for {statistic.title}"] = _interval(
-                statistic.name, row
-            )
+        shown = {statistic.title: _STATISTICS[statistic.name].at_a_glance(row)}
+        if statistic.name in _LOPSIDED and f"{statistic.name}_df" in row:
+            title = f"{CONFIDENCE:.0%} interval for {statistic.title}"
+            shown[title] = _interval(statistic.name, row)
+        cells |= shown if _is_printed(statistic, name, position) else dict.fromkeys(shown, ("", ""))
         test = "normality" if statistic.name == "kurtosis" else statistic.name
         if statistic.order == order and f"{test}_p" in row:  # Only that of the highest order.
             p_value = Column(f"{test}_p", kind="p-value").at_a_glance(row)
@@ -152,6 +153,7 @@ class LevelForm(Form):
         Column("clustered_by", kind="text"),
         *(column for column in _LATER if column.name != "mean"),
         *(column.beside(end) for column in _LATER for end in ("_se", "_df", *_DIFFERENCES)),
+        *map(Column, F_COLUMNS),
         Column("coefficient_se", kind="map"),
     )
 

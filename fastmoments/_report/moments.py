@@ -16,6 +16,7 @@ from .._data.labels import plain
 from .._inference.doubts import CHECKED
 from .._inference.hypotheses import HYPOTHESES
 from .._inference.intervals import interval
+from .._inference.rater_intervals import F_COLUMNS
 from .._inference.statistics import EVERY_STATISTIC, FIRST_NINE
 from .._options.checks import check_choice
 from .._options.style import ALIASES, CONFIDENCE
@@ -29,7 +30,7 @@ _LEVEL_COUNTS = ("count", "size_min", "size_max", "count_used")
 _SAMPLE_COUNTS = ("n_obs", "n_dropped", "n_filtered")
 _OF_SAMPLE = tuple(name for name, row in EVERY_STATISTIC.items() if row.of_sample)
 _OF_LEVEL = tuple(name for name in EVERY_STATISTIC if name not in _OF_SAMPLE)
-_LATER = _OF_LEVEL[len(FIRST_NINE) :]
+_LATER = (*_OF_LEVEL[len(FIRST_NINE) :], *F_COLUMNS)
 _OTHER_FACTS = ("covariates", "se_method", "clustered_by", "_slopes", "serial_lags")
 _OTHER_FACTS += ("_title", "_assumption", "_counted", "_over_time", "_adjusted_mean")  # type: ignore[assignment]
 _OTHER_COLUMNS = ("mean_df", "design_effect_se", "design_effect_df")  # That all levels share.

@@ -30,7 +30,6 @@ from .kernels import (
     MEAN,
     NORMALISER,
     SHARE,
-    Components,
     Pair,
 )
 from .within import Within, within_cells
@@ -131,7 +130,7 @@ class Equations:
         self.terms: list[Terms] = []
 
     @property
-    def weighting(self) -> tuple[Components, float, Components]:
+    def weighting(self) -> tuple[tuple[float, ...], float, tuple[float, ...]]:
         """The assumed variances, what makes the h add up to 1, and any estimated variances."""
         return tuple(self._assumed), self._normaliser, tuple(self._estimated)
 
@@ -208,8 +207,11 @@ class Equations:
             inverse = np.linalg.inv(scaled) / sizes
         cumulants = inverse @ statistics
         cumulants[known] = cumulant
+        # What is left of a component without variance is rounding error.
+        variances = cumulants if order == 2 else self._estimated
+        is_tiny = np.abs(cumulants) < ROUNDING * np.abs(variances).sum() ** (order / 2)
+        cumulants[is_tiny & ((order == 2) | (variances == 0))] = 0.0
         if order == 2:
-            cumulants[np.abs(cumulants) < ROUNDING * np.abs(cumulants).sum()] = 0.0
             self._estimated = cumulants
         return Solution(cumulants, system, inverse)
 

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.arrays import Floats
+from ..._base.arrays import Floats, Ints
 from . import kernels
 from .design import Design
-from .equations import KAPPA4, MU2, OF_CELLS, ORDERS, RESIDUAL, WITHIN, Fit, Terms
+from .equations import KAPPA4, MU2, OF_CELLS, ORDERS, RESIDUAL, ROUNDING, WITHIN, Fit, Terms
 from .kernels import CENTRING, TO_CELLS, TO_CELLS_SQUARED, TO_OTHER
 from .within import Within
 
@@ -41,7 +41,8 @@ class Shape(NamedTuple):
     @classmethod
     def of(cls, deviations: Floats, sizes: Floats) -> "Shape":
         """From sums of `kernels.parts_of_terms` under the normal shape, by order."""
-        return cls(*np.nan_to_num([*deviations / sizes, sizes[KAPPA4] / sizes[MU2]]).tolist())
+        found = [*deviations / sizes, sizes[KAPPA4] / sizes[MU2]]
+        return cls(*np.where(sizes[KAPPA4] > 0, found, 0.0).tolist())
 
 
 class Scatter(NamedTuple):
@@ -154,7 +155,8 @@ def _sorting(fit: Fit, products: Floats, within: float, kappa4: Floats) -> dict[
     shares = [counts / cells for counts in design.cells]
     of_factors = [(1 - np.sum(share**2)) * cells / (cells - 1) for share in shares]
     coefficients = np.array([*of_factors, 1.0, design.inverse_sizes.mean()])
-    expected, observed = coefficients @ variances, design.means.var(ddof=1)
+    squares = np.einsum("n,n", design.means, design.means)  # They are centred.
+    expected, observed = coefficients @ variances, squares / (cells - 1)
 
     *of_statistics, of_within = coefficients @ inverse
     slopes = np.array([*of_statistics, -1 / (cells - 1) / np.sqrt(2)])
@@ -194,7 +196,7 @@ def _heavy_tails(fit: Fit, statistic: int, scatter: Scatter) -> Floats:
 
 
 def _together(
-    factor: int, sums: Floats, independent: Floats, cells: Floats
+    factor: int, sums: Floats, independent: Floats, cells: Ints
 ) -> tuple[Floats, float] | None:
     """What a jackknife over a factor adds to the statistics' covariance, if that is clear; its df.
 
@@ -303,7 +305,9 @@ def errors_of(fit: Fit) -> Errors:
     normal, shrunk = if_normal.reshape(12, 12), np.sqrt(least.ravel())
     total, floor = normal + excess.reshape(12, 12), normal * np.outer(shrunk, shrunk)
     covariance = _at_least(total, floor, np.sqrt(np.maximum(normal, total).diagonal()))
+    variances, _, kappa4 = np.nan_to_num(fit.cumulants)
+    varies = np.sqrt(covariance.diagonal()[:4]) > ROUNDING * variances.sum()
+    covariance *= np.outer(*[np.tile(varies | (variances != 0), 3)] * 2)  # The rest is rounding.
     parts = inverses * np.sqrt(of_statistics.diagonal(axis1=1, axis2=2))[:, None]
-    kappa4 = np.nan_to_num(fit.cumulants[KAPPA4])
     sorting = _sorting(fit, products[MU2], of_statistics[MU2, WITHIN, WITHIN], kappa4)
     return Errors(covariance, parts, df, together, sorting)

@@ -15,7 +15,7 @@ from ..._data.grouping.by_groups import ByGroups
 from ..._data.grouping.index import KeyIndex
 from ..._data.grouping.samples import Shard
 from ..._data.grouping.series import vector
-from ..._engines.shards import OneShard
+from ..._engines.shards import Name, OneShard
 from ..._pipeline.study import Study
 from .design import Design
 from .kernels import find_cells
@@ -49,7 +49,10 @@ class CrossedCells(NamedTuple):
         given = read_only(offsets), read_only(ids), read_only(y), np.full(count, -1)
         later = find_cells(*given, (starts, seconds, means), (later_rows, later_cells))
 
-        at, codes = np.unique(later_cells[:later], return_inverse=True)
+        is_repeated = np.zeros(starts[-1], bool)
+        is_repeated[later_cells[:later]] = True
+        at = np.flatnonzero(is_repeated)
+        codes = np.searchsorted(at, later_cells[:later])
         repeated = aligned((len(at), FIELDS))
         add_rows(read_only(means[at]), read_only(np.arange(len(at))), 0, repeated)
         add_rows(read_only(y[later_rows[:later]]), read_only(codes), 0, repeated)
@@ -85,7 +88,7 @@ def _numbered(keys: Sequence[Words]) -> tuple[Ints, int]:
 
 
 @np.errstate(all="ignore")  # Values out of range are refused later.
-def _cells_by_sample(shard: Shard, groups: ByGroups, _: Pool) -> tuple[tuple[int, ...], list[Any]]:
+def _cells_by_sample(shard: Shard, groups: ByGroups, _: Pool) -> tuple[Name, list[Any]]:
     """A shard's name, and its cells with the numbers of their samples."""
     found = []
     for outcome, ((rows, members, units), y, sums, _weights) in enumerate(shard.outcomes):
@@ -127,8 +130,17 @@ def design_of(parts: Sequence[CrossedCells], pool: Pool) -> Design:
     return Design(*cells, (len(offsets) - 1, count), float(origin), float(unit), pool)
 
 
-def designs_of(study: Study) -> Iterator[Design | None]:
-    """The design of each sample in turn, or None if it has no rows."""
+def _gathered(answers: list[tuple[Name, list[Any]]]) -> dict[int, list[CrossedCells]]:
+    """Each sample's parts, in an order that never changes."""
+    by_sample: dict[int, list[CrossedCells]] = {}
+    for _, found in sorted(dict(answers).items()):
+        for sample, part in found:
+            by_sample.setdefault(sample, []).append(part)
+    return by_sample
+
+
+def designs_of(study: Study) -> Iterator[tuple[int, Design]]:
+    """The number and the design of each sample that has rows, in turn."""
     shards, cells = study.samples.shards, int(study.counts[:, 1].sum())
     if cells > MOST_GATHERED and not isinstance(shards, OneShard):
         raise InputError(
@@ -137,10 +149,7 @@ def designs_of(study: Study) -> Iterator[Design | None]:
             "of one factor's units with where (--where), or read the files on one machine, which "
             "has no such limit."
         )
-    by_sample: list[list[CrossedCells]] = [[] for _ in range(study.samples.size)]
-    for _, found in sorted(dict(shards.map(_cells_by_sample, study.samples.groups)).items()):
-        for sample, of_shard in found:
-            by_sample[sample].append(of_shard)
+    by_sample = _gathered(shards.map(_cells_by_sample, study.samples.groups))
     pool = shards.pool if isinstance(shards, OneShard) else Pool(1)
-    for parts in by_sample:
-        yield design_of(parts, pool) if parts else None
+    for sample in sorted(by_sample):
+        yield sample, design_of(by_sample.pop(sample), pool)

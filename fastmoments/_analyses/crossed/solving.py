@@ -151,8 +151,7 @@ def _levels(study: Study, samples: dict[int, _Sample]) -> Levels:
 
 def solve(study: Study) -> Results:
     """A result for each by-group and outcome."""
-    designs = enumerate(designs_of(study))
-    samples = {i: _sample(study, i, design) for i, design in designs if design is not None}
+    samples = {i: _sample(study, i, design) for i, design in designs_of(study)}
     if not samples:
         raise InputError(note("not_identified", outcome=study.outcome(0)).message)
     levels = _levels(study, samples)

@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose
 
@@ -331,6 +332,20 @@ def test_missing_values_text_ids_and_outcomes_of_their_own():
     assert_allclose(figures(whole), figures(crossed(rows.filter(~lacks_b))), 1e-9)
     assert [level.count for level in with_gaps][:2] == [29, 7]
     assert with_gaps.n_dropped == np.sum(lacks_y | lacks_b)
+
+
+@pytest.mark.parametrize("spell", [int, lambda unit: 7 * unit - 2**40, " rater {}".format])
+def test_rows_in_memory_give_what_the_cells_of_a_file_do(tmp_path, spell):
+    rows = shuffled(drawn([60, (2, 6), (1, 2)], 8))
+    a, b, y = arrays(rows)
+    ids = {"a": pa.array(a, mask=a == 5), "b": list(map(spell, b.tolist())), "part": a % 3}
+    rows = pa.table(ids | {"y": np.where((a == 3) | (b == 2), np.nan, y), "z": y})
+    pq.write_table(rows, tmp_path / "rows.parquet")
+    held, summed = (
+        fm.crossed(data, ["y", "z"], FACTORS, by="part", se=True).to_arrow()
+        for data in (rows, tmp_path / "rows.parquet")
+    )
+    assert_same_table(held, summed, rtol=1e-7)
 
 
 def test_blocks_on_threads_keep_every_bit(monkeypatch):
