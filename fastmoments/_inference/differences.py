@@ -11,7 +11,7 @@ from .._data.grouping.by_groups import ByGroups
 from .._data.sources.categories import Categories, spelled
 from .._options.estimating import Base
 from .._options.model import Model
-from .doubts import is_weak
+from .doubts import bears_no_test, is_weak
 from .intervals import t_p_values
 from .statistics import STATISTICS
 
@@ -64,5 +64,6 @@ def differences_of(values: Values, bases: Ints, hidden: Numbers) -> Values:
         # Equal samples differ by rounding alone, which bears no test.
         t = np.where(se > 1e-11 * np.sqrt(if_independent), difference / se, np.nan)
         found |= {f"{name}_diff": difference, f"{name}_diff_se": se}
-        found[f"{name}_diff_p"] = t_p_values(t, welch)
+        untested = bears_no_test(values, name)
+        found[f"{name}_diff_p"] = np.where(untested | untested[bases], np.nan, t_p_values(t, welch))
     return found

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._base.arrays import Floats, Numbers
 from .._compiled.reduction.jobs import Values
+from .statistics import EVERY_STATISTIC
 
 CHECKED = ("mu2", "skewness", "kurtosis")  # What the model check sets beside leave-out.
 # By order: with fewer outermost groups, standard errors are too small. See docs/accuracy.md.
@@ -20,6 +21,16 @@ def is_weak(values: Values) -> Numbers:
 def is_impossible(values: Values) -> Numbers:
     """Whether no distribution has this skewness with this kurtosis."""
     return values["kurtosis"] - 1.0 < np.fmax(np.square(values["skewness"]), 0.0)
+
+
+def bears_no_test(values: Values, name: str) -> Numbers:
+    """Whether a shape or a share is one that no distribution has, or its variance is weak."""
+    unclear = is_weak(values) | np.isnan(values["positive_mu2"])
+    if EVERY_STATISTIC[name].is_shape:
+        return unclear | is_impossible(values)
+    if EVERY_STATISTIC[name].possible == (0, 1):
+        return unclear | (values[name] < 0) | (values[name] > 1)
+    return np.zeros_like(unclear)
 
 
 def is_noisy(values: Values) -> Numbers:

@@ -94,13 +94,13 @@ def _of_kurtosis(kurtosis: Floats, reach: Floats) -> Ends:
     """On the scale of 1 / kurtosis, as samples tend to miss the values that raise it.
 
     Heavy tails still lie above that too often, so the upper end is stretched by a factor
-    that tends to 1 as the interval narrows. Without a positive kurtosis there is no such
-    scale, and the data say next to nothing.
+    that tends to 1 as the interval narrows. No distribution has a kurtosis below 1. If the
+    whole interval would lie there, the data say next to nothing, and it has no upper end.
     """
     relative = reach / kurtosis
     low = np.where(kurtosis > 0, kurtosis / (1 + relative), kurtosis - reach)
     high = kurtosis / (1 - relative) / (1 - relative**2)
-    return low, np.where(reach >= kurtosis, inf, high)
+    return low.clip(1), np.where((reach >= kurtosis) | (high < 1 - 1e-9), inf, high.clip(1))
 
 
 def _of_skewness(skewness: Floats, reach: Floats) -> Ends:

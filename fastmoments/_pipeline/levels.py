@@ -15,7 +15,7 @@ from .._base.notes import Note, NoteOnEach, note
 from .._base.wording import listed
 from .._compiled.reduction.jobs import Values
 from .._inference.differences import differences_of
-from .._inference.doubts import ENOUGH_GROUPS, is_impossible, is_weak
+from .._inference.doubts import ENOUGH_GROUPS, bears_no_test, is_impossible, is_weak
 from .._inference.hypotheses import HYPOTHESES
 from .._inference.statistics import EVERY_STATISTIC, FIRST_NINE, STATISTICS, Estimates
 from .._report.results import Remark, Results, Vector
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from .._inference.jackknife import Jackknife
 
 NoteMaker = Callable[[int, int], Note]  # The note for a sample and a level.
+_TEST_COLUMNS = {name for test in HYPOTHESES for name in (f"{test}_p", f"_{test}_statistic")}
 
 
 def _one_note(make: NoteMaker, level: int, sample: int) -> list[Note]:
@@ -226,6 +227,9 @@ class Levels:
             known["weights"] = study.model.weights
         if study.options.se:
             known |= {"se_method": "jackknife", "clustered_by": study.model.levels[0]}
+            untested = bears_no_test(self.values, "skewness")
+            for name in chosen.keys() & _TEST_COLUMNS:
+                chosen[name] = np.where(untested, np.nan, chosen[name])
         if (bases := study.bases) is not None:
             chosen |= differences_of(self.values, bases, study.hidden)
             if study.first_stage and not study.model.common_fit:

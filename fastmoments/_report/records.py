@@ -1,18 +1,21 @@
 """Immutable building blocks of a result."""
 
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from math import isnan, nan
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar, get_args
 
-from .._base.errors import InputError
+from .._base.errors import InputError, MomentsWarning
 from .._base.notes import Note as Note  # Older pickles look for it here.
 from .._inference import intervals
 from .._inference.statistics import EVERY_STATISTIC
 from .._options.checks import check_choice
 from .._options.style import ALIASES, CONFIDENCE
+from . import words
 
 Item = TypeVar("Item")
+_NEAR_END = 6.0  # SDs from the mean. A curve that ends further out may as well have no end.
 
 
 def _comparable(value: Any) -> Any:
@@ -202,9 +205,36 @@ class Level(Comparable):
         It is a frozen SciPy distribution, with `ppf` for quantiles, `cdf` for shares and `rvs` for
         draws, and needs the extra `scipy`. Four moments do not fix a distribution: this is one
         smooth shape that has them, and the truth may have two humps or another tail.
+
+        It warns if the curve ends within 6 SDs of its mean, since shares beyond an end are 0. With
+        `se=True` it also warns if the shape is too uncertain to fix a curve: the kurtosis's
+        interval spans more than a factor of 2, or the skewness's is wider than 1.5.
+
+        SciPy's `.stats()` and `.moment()` integrate a bounded curve numerically, and can be far
+        off for an extreme one. The curve does have this level's moments.
         """
         is_weak = self._is_weak or (self.se is not None and self.mu2 < 2 * self.se["mu2"])
-        return distribution_of(self.name, self.mu2, self.skewness, self.kurtosis, is_weak)
+        curve = distribution_of(self.name, self.mu2, self.skewness, self.kurtosis, is_weak)
+        for message in self._doubts_on(curve):
+            warnings.warn(message, MomentsWarning, stacklevel=2)
+        return curve
+
+    def _doubts_on(self, curve: Any) -> Iterator[str]:
+        if self.se is not None:
+            (least, most), (low, high) = self.interval("skewness"), self.interval("kurtosis")
+            if not (most - least <= 1.5 and high <= 2 * low):
+                yield (
+                    f"The shape of {self.name!r} is too uncertain to fix a curve: the 95% interval "
+                    f"is {words.interval(least, most)} for its skewness, and "
+                    f"{words.interval(low, high)} for its kurtosis. Curves within those differ "
+                    "greatly, above all in their tails."
+                )
+        lower, upper = curve.support()
+        if min(-lower, upper) < _NEAR_END * self.mu2**0.5:
+            yield (
+                f"The curve for {self.name!r} is bounded: it runs from {lower:.3g} to {upper:.3g}. "
+                "The true distribution need not be, so do not trust shares near or beyond an end."
+            )
 
     def interval(
         self,

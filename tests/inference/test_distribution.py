@@ -1,5 +1,7 @@
 """Johnson's curves have the moments that they were given, by SciPy's own reckoning."""
 
+import re
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -55,3 +57,26 @@ def test_the_density_plot_shows_the_tails(level, wages, command, tmp_path):
     assert command(*line, "--plot", tmp_path / "a.png")[0] == 0
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
     assert "--plot" in command(*line)[2]
+
+
+def warnings_of(level):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        level.distribution()
+    assert all(each.category is fm.MomentsWarning and each.filename == __file__ for each in caught)
+    return " ".join(str(each.message) for each in caught)
+
+
+def test_a_shape_that_is_too_uncertain_warns(wages):
+    risk = fm.shocks(wages, "lwage", "nr", "year", se=True, serial_lags=1, categorical="year")
+    assert "too uncertain to fix a curve" in warnings_of(risk["transitory"])
+    for shape in "normal", "laplace":
+        panel = fm.simulate([20_000, 5], distributions=shape)
+        assert not warnings_of(fm.estimate_csr(panel.y, panel.offsets, se=True)[0])
+
+
+def test_a_curve_that_ends_warns_with_its_ends(level):
+    uniform = replace(level, mu2=1.0, skewness=0.0, kurtosis=1.8)
+    ends = re.search(r"bounded: it runs from (\S+) to (\S+)\.", warnings_of(uniform)).groups()
+    assert list(map(float, ends)) == pytest.approx([-(3**0.5), 3**0.5], rel=0.06)
+    assert not warnings_of(replace(uniform, kurtosis=2.99))  # Its ends are over 30 SDs out.

@@ -21,9 +21,20 @@ def test_quantiles_against_closed_forms_and_scipy(confidence):
 
 @pytest.mark.parametrize("statistic", [*STATISTICS, "design_effect"])
 def test_a_missing_input_gives_two_missing_ends(statistic):
-    low, high = intervals(statistic, [nan, 0.5, 0.5, 0.5], [1, nan, 1, 1], [9, 9, nan, 9], 0.95)
+    value = 3.0 if statistic == "kurtosis" else 0.5
+    low, high = intervals(
+        statistic, [nan, value, value, value], [1, nan, 1, 1], [9, 9, nan, 9], 0.95
+    )
     assert np.isnan([low[:3], high[:3]]).all()
-    assert low[3] < 0.5 < high[3]
+    assert low[3] < value < high[3]
+
+
+def test_no_interval_for_a_kurtosis_starts_below_1():
+    kurtosis, se = np.array([-2, 0.5, 0.99, 1.2, 3]), [1, 0.01, 0.1, 0.3, 5]
+    low, high = intervals("kurtosis", kurtosis, se, 50, 0.95)
+    assert list(low) == [1] * 5
+    assert list(np.isinf(high)) == [True, True, False, False, True]
+    assert list(intervals("excess_kurtosis", kurtosis - 3, se, 50, 0.95)[0]) == [-2] * 5
 
 
 @pytest.mark.parametrize("statistic", ["variance_share", "reliability"])

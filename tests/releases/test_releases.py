@@ -43,10 +43,13 @@ class Moved(NamedTuple):
     releases: tuple[str, ...] = RELEASES
     when: Callable[[dict], object] = lambda keywords: True
     rtol: float | None = None  # How far a number may move, if not freely.
+    to: tuple = ()  # What it may become, if not anything.
 
     def allows(self, release, call, change):
         path, found, old = change
         if self.rtol is not None and found != pytest.approx(old, rel=self.rtol):
+            return False
+        if self.to and found not in self.to:
             return False
         applies = release in self.releases and self.when(call["keywords"])
         return applies and re.match(self.function, call["function"]) and re.search(self.path, path)
@@ -69,10 +72,40 @@ MOVED = [
         (FIRST,),
     ),
     Moved(
+        "The tests allow for unequal spread and for informative weights.",
+        "estimate|combine",
+        r"/(tests/(kurtosis|normality)|(kurtosis|normality)_p)/",
+    ),
+    Moved(
+        "The test of skewness allows for informative weights.",
+        "estimate",
+        "/(tests/skewness|skewness_p)/",
+        when=lambda keywords: "weights" in keywords,
+    ),
+    Moved(
+        "A shape or a share that is impossible, or whose variance is weak, has no p-value.",
+        "",
+        "/(tests|comparison)/|_p/",
+        to=("nan", None, ""),
+    ),
+    Moved(
+        "No interval for a kurtosis starts below 1.",
+        "",
+        r"kurtosis(_low|_high|/[01]$)",
+        to=(1.0, -2.0, "inf", None),
+    ),
+    Moved(
         "The errors allow for units that differ in spread, and ICCs have F intervals.",
         "crossed",
         ERRORS,
         when=lambda keywords: keywords.get("se"),
+    ),
+    Moved(
+        "Each by-group's own intercept had fitted away the difference of the means.",
+        "estimate",
+        "/mean_diff|/comparison/.*/mean/",
+        when=lambda keywords: keywords.keys() & {"covariates", "categorical"},
+        to=("nan", None),
     ),
     Moved("An effect's error includes that of the mean.", "effects", r"/effect_(sd|low|high)\b"),
 ]
@@ -121,6 +154,7 @@ CALLS = [
 def test_a_call(release, call, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     found, keywords = replayed(call, command, tmp_path), call["keywords"]
+    keywords = keywords or dict.fromkeys(re.findall(r"--(\w+)", call["command"]), True)
     changes = unexplained(found, call["result"], release, call["function"], keywords)
     assert not changes, "\n".join([str(call.get("command", keywords)), *changes[:20]])
 
@@ -252,7 +286,16 @@ def test_a_simulation(release):
 def test_a_table(release, name):
     old, new = pq.read_table(DATA / release / f"{name}.parquet"), TABLES[name]()
     function = "estimate" if name == "tidy" else name
-    assert unexplained(of_table(new)["columns"], of_table(old)["columns"], release, function) == []
+    assert (
+        unexplained(
+            of_table(new)["columns"],
+            of_table(old)["columns"],
+            release,
+            function,
+            {"covariates": name == "tidy"},
+        )
+        == []
+    )
     for moved in {"effect_sd", "effect_low", "effect_high"} & set(old.column_names):
         new = new.set_column(new.column_names.index(moved), moved, old[moved])
     for format in ("markdown", "latex"):
