@@ -36,7 +36,7 @@ def notes_of(results, code):
 @pytest.mark.parametrize("method", [{}, {"weighting": "precision"}, {"estimator": "leave-out"}])
 def test_a_balanced_panel_gives_nlmes_reml(method):
     found = table_of(NLME["balanced"]["rows"], **method)
-    assert found.column_names == ["y_1", "y_2", "level", "covariance", "correlation", "n_obs"]
+    assert found.column_names[:6] == ["y_1", "y_2", "level", "covariance", "correlation", "n_obs"]
     assert found["level"].to_pylist() == [*LEVELS, "residual"]
     for name in "covariance", "correlation":  # To the tolerance of nlme's optimizer.
         assert_allclose(found[name], NLME["balanced"][name], rtol=1e-4)

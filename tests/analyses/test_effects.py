@@ -17,6 +17,7 @@ LME4 = json.loads((ROOT / "tests" / "data" / "lme4_effects.json").read_text())
 LEVELS = ["district", "school", "class"]
 FIGURES = ["n_obs", "mean", "effect", "effect_sd", "shrunken_mean"]
 LATER = ["effect_low", "effect_high", "rank", "conditional_sd"]
+CODES = ["note_codes", "has_doubt"]
 VARIANCES = [0.7, 0.2, 1.5, 1.0]
 
 
@@ -60,7 +61,7 @@ def test_every_level_matches_matrix_algebra(variances, weights):
     w = None if weights is None else ROWS["w"].to_numpy()
     for depth, dense in enumerate(naive_lags.effects(units, y, variances, w), 1):
         found = fm.effects(ROWS, "y", LEVELS, LEVELS[depth - 1], variances, weights=weights)
-        assert found.column_names == LEVELS[:depth] + FIGURES + LATER
+        assert found.column_names == [*LEVELS[:depth], *FIGURES, *LATER, *CODES]
         assert paths(found, LEVELS[:depth]) == list(dense)
         own = [y[[path[:depth] == unit for path in units]] for unit in dense]
         expected = [(len(v), v.mean(), *rest) for v, rest in zip(own, dense.values(), strict=True)]
@@ -204,7 +205,7 @@ def test_value_labels_of_ids_are_shown(command):
     path = ROOT / "tests/data/cases/effects_labelled_id.dta"
     labels = pyreadstat.read_dta(path, metadataonly=True)[1].variable_value_labels["id"]
     found = fm.effects(path, "y", "id")
-    assert found.column_names == ["id", *FIGURES, *LATER, "id_label"]
+    assert found.column_names == ["id", *FIGURES, *LATER, "id_label", *CODES]
     assert found["id_label"].to_pylist() == [labels.get(id_) for id_ in found["id"].to_pylist()]
     assert f"1 ({labels[1]})" in fm.format_table(found)
     assert f"1 ({labels[1]})" in command("effects", path, "--y", "y", "--levels", "id")[1]

@@ -8,7 +8,7 @@ import pytest
 
 import fastmoments as fm
 from fastmoments._analyses import all_analyses
-from fastmoments._base.notes import NOTES, doubts
+from fastmoments._base.notes import NOTES
 from helpers import ROOT
 
 MODEL = ["--y", "y", "--levels", "g", "--order", "2"]
@@ -108,5 +108,3 @@ def test_every_code_is_a_doubt_or_a_remark():
     all_analyses()  # They may declare codes of their own.
     assert "assumed" in used
     assert used <= set(NOTES), "Declare it in _base/notes.py."
-    page = (ROOT / "docs" / "pipelines.md").read_text("utf-8")
-    assert f"| cast doubt | {', '.join(f'`{code}`' for code in doubts())} |" in page

@@ -155,7 +155,7 @@ def test_a_weak_variance_keeps_its_numbers_and_loses_its_place_in_print(se):
     result = estimate([300, 5], {"se": se}, variances=[0.01, 1], seed=2)
     assert np.isfinite(result[0].kurtosis)
     assert "unusable" in message(result, "weak_variance", "group")
-    assert f"{result[0].kurtosis:.3g}" not in repr(result).split("fourth moment by")[0]
+    assert f"{result[0].kurtosis:.3g}" not in repr(result).split("third moment")[0]
     assert "weak_variance" not in codes(estimate([300, 5], {"se": se}, variances=[0.3, 1]))
     assert not se or all("se=True" not in note.message for note in result.notes)
 
