@@ -149,7 +149,8 @@ NOTES = {
         estimate="The variance of {level!r} is estimated as {mu2:.4g}, so it has no SD, skewness "
         "or kurtosis.",
         report="An unbiased estimate can be negative when the true variance is near zero. Report "
-        "it as it is, or leave the level out.",
+        "the variance as it is, or leave the level out. A share or an ICC outside 0 to 1 has no "
+        "meaning.",
         noisy="Do not report it: this weighting is too noisy for these sizes.",
         overfitted="Do not report it: the fit has taken out part of that level.",
         effects="The variance of {level!r} is estimated as {mu2:.4g} and taken as 0, so each of "

@@ -91,9 +91,9 @@ def test_the_skewness_test_is_the_third_moment_over_its_jackknife_error(estimato
 def test_the_skewness_test_allows_for_inner_tails_that_the_means_missed():
     rng, sizes = np.random.default_rng(0), np.full(4000, 4)
     residuals = rng.exponential(size=(4000, 4))
-    y = residuals - residuals.mean(axis=1, keepdims=True) + rng.uniform(-0.9, 0.9, (4000, 1))
+    y = residuals - residuals.mean(axis=1, keepdims=True) + rng.uniform(-1.1, 1.1, (4000, 1))
     result = fm.estimate_csr(y.ravel(), np.arange(4001) * 4, se=True, order=3)
-    full = fm.estimate_csr(y.ravel(), np.arange(4001) * 4)  # Its kurtosis is impossible.
+    full = fm.estimate_csr(y.ravel(), np.arange(4001) * 4)
     added = null_covariance(full, sizes)[0, 0] - 6 * y.mean(axis=1).var(ddof=1) ** 3 / 4000
     assert added > result[0].se["mu3"] ** 2
     assert result[0].tests["skewness"].statistic == pytest.approx(

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import fastmoments as fm
-from naive.inference import null_covariance
+from naive.inference import as_rows, null_covariance, with_random_signs
 
 
 def estimate(sizes, distributions, variances=1.0, **keywords):
@@ -102,12 +102,46 @@ def test_effects_without_noise_have_fishers_variances():
 
 # The reference holds for many groups.
 @pytest.mark.parametrize(
-    ("size", "residuals"), [(4, "exponential"), ((1, 8), "normal"), ((1, 8), "laplace")]
+    ("size", "residuals", "spread"),
+    [(4, "exponential", 0), ((1, 8), "normal", 0), ((1, 8), "laplace", 0), ((4, 8), "normal", 0.3)],
 )
-def test_effects_allow_for_the_sizes_and_the_shape_of_the_residuals(size, residuals):
-    panel, result = estimate([20_000, size], ["normal", residuals], [0.3, 2])
-    covariance = null_covariance(result, np.diff(panel.offsets[0]))
-    assert_tests(result[0], result[0].kappa4, covariance, rel=0.002)
+def test_effects_allow_for_the_sizes_and_the_shape_of_the_residuals(size, residuals, spread):
+    shapes = {"distributions": ["normal", residuals], "variances": [0.6, 2]}
+    panel = fm.simulate([20_000, size], spread_varies=spread, **shapes)
+    result, (offsets,) = fm.estimate_csr(panel.y, panel.offsets, se=True), panel.offsets
+    pooled = null_covariance(result, np.diff(offsets))
+    own = null_covariance(result, np.diff(offsets), with_random_signs(panel.y, offsets))
+    surplus = np.diag((own - pooled).diagonal().clip(0) * [2.5, 5])
+    assert (surplus[1, 1] > pooled[1, 1]) == bool(spread)
+    level = result[0]
+    excess = level.mu4 - 3 * (level.mu2**2 - level.se["mu2"] ** 2)
+    assert_tests(level, excess, pooled + surplus, rel=0.02)
+
+
+def rejections(effects, residuals, **keywords):
+    """The share of panels in which each test rejects for the effects, shaped (panels, groups)."""
+    rows = as_rows(effects[..., None] + residuals)
+    rows = rows.append_column("w", [np.exp(-effects / 2).repeat(residuals.shape[-1])])
+    table = fm.estimate_table(rows, "y", "group", by="panel", se=True, **keywords)
+    tests = "skewness", "kurtosis", "normality"
+    return np.array([np.mean(np.asarray(table[f"{test}_p"])[::2] < 0.05) for test in tests])
+
+
+@pytest.mark.parametrize("spread", [0.3, 0.5])
+def test_normal_effects_beside_residuals_of_unequal_spread(spread):
+    rng = np.random.default_rng(0)
+    residuals = rng.normal(size=(400, 1000, 5)) * rng.lognormal(0, spread, (400, 1000, 1))
+    assert rejections(rng.normal(0, 0.5, (400, 1000)), residuals).max() <= 0.08
+
+
+@pytest.mark.parametrize("estimator", ["independent", "leave-out"])
+def test_symmetric_effects_under_informative_weights(estimator):
+    """Chances in proportion to exp(u / 2) shift a normal u by a half. The weights undo that."""
+    rng, keywords = np.random.default_rng(0), {"weights": "w", "estimator": estimator}
+    residuals = rng.normal(size=(300, 400, 5))
+    assert rejections(rng.normal(0.5, 1, (300, 400)), residuals, **keywords).max() <= 0.08
+    # They also stretch a gamma variable of shape 4 and scale 1/2 to the scale 2/3.
+    assert rejections(rng.gamma(4, 2 / 3, (300, 400)), residuals, **keywords)[0] >= 0.8
 
 
 def test_leave_out_has_at_least_the_variances_of_a_normal_sample():

@@ -47,17 +47,44 @@ def gamma_cumulants(level):
     return {r: value * level.sd**r for r, value in standardized.items()}
 
 
-def null_covariance(result, sizes):
+def with_random_signs(y, offsets):
+    """The fourth, sixth and eighth moments of each group's mean, from its own deviations.
+
+    They are those of a sum of k equal terms with random signs, for an effective k.
+    """
+    sizes = np.diff(offsets)
+    deviations = y - np.repeat(np.add.reduceat(y, offsets[:-1]) / sizes, sizes)
+    squares, fourths = (np.add.reduceat(deviations**power, offsets[:-1]) for power in (2, 4))
+    with np.errstate(invalid="ignore"):
+        variance, k = squares / sizes / (sizes - 1), squares**2 / fourths * (sizes - 1) / sizes
+    pairs, triples, quadruples = k * (k - 1), k * (k - 1) * (k - 2), k * (k - 1) * (k - 2) * (k - 3)
+    sums = {4: k + 3 * pairs, 6: k + 15 * pairs + 15 * triples}
+    sums[8] = k + 63 * pairs + 210 * triples + 105 * quadruples
+    return {r: value * (variance / k) ** (r // 2) for r, value in sums.items()}
+
+
+def _moments(cumulants):
+    moments = [1.0]
+    for r in range(1, 9):
+        terms = (comb(r - 1, j - 1) * cumulants[j] * moments[r - j] for j in range(2, r + 1))
+        moments.append(sum(terms, 0.0 * cumulants[2]))
+    return moments
+
+
+def null_covariance(result, sizes, own=None):
     """Of the outer level's mu3 and kappa4 in many groups, if its effects are normal.
 
     Each estimate is then the average of a polynomial in the groups' means, its influence function.
+    `own` has the even moments of the noise in each mean, in place of the pooled ones.
     """
     cumulants = {r: value / sizes ** (r - 1.0) for r, value in gamma_cumulants(result[1]).items()}
-    cumulants[2] = cumulants[2] + result[0].mu2
-    moments = [np.ones(len(sizes))]
-    for r in range(1, 9):
-        terms = (comb(r - 1, j - 1) * cumulants[j] * moments[r - j] for j in range(2, r + 1))
-        moments.append(sum(terms, np.zeros(len(sizes))))
+    noise, effect = (
+        _moments(cumulants),
+        _moments(dict.fromkeys(cumulants, 0.0) | {2: result[0].mu2}),
+    )
+    for r in range(3, 9) if own else ():
+        noise[r] = np.where(sizes > 1, own.get(r, 0.0), noise[r])
+    moments = [sum(comb(r, j) * noise[j] * effect[r - j] for j in range(r + 1)) for r in range(9)]
     mu2, mu3 = moments[2].mean(), moments[3].mean()
     influence = np.array([[-3 * mu2, 0, 1, 0], [-4 * mu3, -6 * mu2, 0, 1]])  # On powers 1 to 4.
     powers = range(1, 5)

@@ -7,10 +7,11 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from math import nan
 
-from ..._compiled.compiler.members import PerMember, Unit
+from ..._compiled.compiler.members import Members, PerMember, Unit
 from ..._compiled.compiler.polynomials import Monomial, Polynomial
 from ..._compiled.compiler.tracing import Number, exceeds, if_positive, maximum, root
 from ..._compiled.reduction.derivation import Census, LevelOutputs
+from ..._inference.hypotheses import WeightPattern
 from ..._inference.statistics import STATISTICS, Estimates
 from .expectations import Record, Share, cell_record, cumulant, parent_of
 from .precision_gain import with_gains
@@ -46,6 +47,7 @@ def common_outputs() -> tuple[str, ...]:
         "null_se",  # The standard error that the variance would have if it were 0.
         "count_used",
         "mean_se",
+        *WeightPattern._fields,
     )
 
 
@@ -63,6 +65,19 @@ def with_statistics(levels: Sequence[LevelOutputs]) -> list[LevelOutputs]:
         }
         completed.append(level | statistics | {"positive_mu2": positive})
     return completed
+
+
+def _weight_pattern(members: Members) -> WeightPattern[Number]:
+    """How the sampling weights of the outermost groups go with their means."""
+    total, w = members.sum, members.each(members.member.weight)
+    deviation = members.mean - total(w * members.mean) / total(w)
+    variance = total(w * deviation**2) / total(w)
+    shift = total(w**2 * deviation) / total(w**2)
+    return WeightPattern(
+        weight_effect=members.count * total(w**2) / total(w) ** 2,
+        weight_shift=shift / root(variance),
+        weight_stretch=(total(w**2 * deviation**2) / total(w**2) - shift**2) / variance,
+    )
 
 
 def with_design(
@@ -94,6 +109,9 @@ def with_design(
             (a * mu2 for a, mu2 in zip(loadings, variances, strict=False)), outputs["mu2"]
         )
         outputs.update(shared, reliability=if_positive(of_unit_mean, outputs["mu2"] / of_unit_mean))
+        outputs.update(WeightPattern(1.0, 0.0, 1.0)._asdict())
+    if not isinstance(members.member.weight, float):
+        levels[-1].update(_weight_pattern(members)._asdict())
     return levels
 
 
@@ -173,11 +191,12 @@ class _Equations:
         self.known |= {kappa4.monomial: found_kappa4, square.monomial: found_square}
 
         # The test of the kurtosis is of its excess, mu4 - 3 mu2^2, less the bias of that square.
-        # That is kappa4, unless P gives the mean of several parents' squared variances.
-        mixing = 0.0 if outermost else uses_p * 3.0
-        excess = found_kappa4 + mixing * by_square.given(self.known).constant
+        # Under P, kappa4 differs from it when this level's spread or an inner one's is unequal.
+        excess = found_kappa4 + uses_p * 3.0 * by_square.given(self.known).constant
 
-        # How it moves with each statistic, for its variance under the null.
+        # How it moves with each statistic, for its variance under the null. With a single parent,
+        # the two differ through inner levels alone, so it moves as kappa4 does.
+        mixing = 0.0 if outermost else uses_p * 3.0
         with_first = (mixing * second[kappa4] - second[square]) / determinant
         with_second = (first[square] - mixing * first[kappa4]) / determinant
         with_mu2 = (with_second * (1.0 - uses_p) + mixing) * self.mu2[level] * -2.0

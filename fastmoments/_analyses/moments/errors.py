@@ -11,7 +11,12 @@ from ..._compiled.reduction.refitting import Gaps
 from ..._engines.shards import Samples, Summed
 from ..._inference.covariances import Keep
 from ..._inference.doubts import CHECKED, differs, gap_counts, is_weak
-from ..._inference.hypotheses import normal_theory, tested
+from ..._inference.hypotheses import (
+    for_informative_weights,
+    for_unequal_spread,
+    normal_theory,
+    tested,
+)
 from ..._inference.jackknife import Jackknife
 from ..._inference.statistics import STATISTICS
 from ..._pipeline.levels import Levels
@@ -31,8 +36,8 @@ def _by_level(name: Callable[[int], Hashable], values: Floats) -> dict[Hashable,
     return {name(level): column for level, column in enumerate(values.T[::-1])}
 
 
-def _null_job(summed: Summed, values: Values) -> Job:
-    """The job for the variances of mu3 and kappa4 if their level is normal."""
+def _null_jobs(summed: Summed, values: Values) -> list[Job]:
+    """For the variances of mu3 and kappa4 if their level is normal: with pooled and own noise."""
     job: Job = summed.job
     for name, slopes in job.values(summed.sums, SLOPES).items():
         job = job.with_settings(_by_level(partial(slope, name), slopes))
@@ -44,8 +49,8 @@ def _null_job(summed: Summed, values: Values) -> Job:
     variance = np.nan_to_num(values["positive_mu2"])
     for order, cumulants in cumulants_from(variance, skewness, excess).items():
         job = job.with_settings(_by_level(partial(estimated_cumulant, order), cumulants))
-    formulas = NullVariances(summed.job.formulas.weighting)
-    return job._replace(formulas=formulas, names=NullCovariance._fields)
+    both = (NullVariances(job.formulas.weighting, own_noise) for own_noise in (False, True))
+    return [job._replace(formulas=formulas, names=NullCovariance._fields) for formulas in both]
 
 
 def _check_job(job: Job, orders: Floats) -> Job:
@@ -142,8 +147,9 @@ def add_errors(levels: Levels, summed: Summed, method: Method) -> dict[str, Vect
     else:
         orders = np.full_like(values["count"], method.order)
         if method.order > 2:
-            checking, null = samples.sums(_check_job(job, orders), _null_job(summed, values))
-            values |= null.job.values(null.sums, NullCovariance._fields)
+            checking, *nulls = samples.sums(_check_job(job, orders), *_null_jobs(summed, values))
+            pooled, own = (null.job.values(null.sums, NullCovariance._fields) for null in nulls)
+            values |= for_informative_weights(for_unequal_spread(pooled, own), values)
         else:  # There are no tests.
             (checking,) = samples.sums(_check_job(job, orders))
             values |= dict.fromkeys(NullCovariance._fields, unwanted)

@@ -6,6 +6,9 @@ The jackknife's variance grows with the very tails that a test of normality look
 so takes away its power. These follow from the design and the variances instead, as Jarque and
 Bera's 6/n and 24/n do. Levels further out cancel. Those further in need not be normal.
 
+They are worked out twice: with the noise of a unit's mean from the pooled estimates, and with
+that noise from the unit's own members, which allows for units of unequal spread.
+
 docs/method.md derives them under "Variances under normality", with the letters and the
 numbered equations that the comments here cite.
 """
@@ -18,7 +21,7 @@ import numpy as np
 
 from ..._base.arrays import Floats
 from ..._compiled.compiler.members import Unit
-from ..._compiled.compiler.tracing import Number, maximum, only_if
+from ..._compiled.compiler.tracing import Number, at_least, maximum, only_if
 from ..._compiled.reduction.derivation import Census, LevelOutputs
 from .equations import SLOPES
 from .expectations import Family, assumed_in_cell
@@ -54,6 +57,30 @@ def cumulants_from(variance: Floats, skewness: Floats, excess: Floats) -> dict[i
         8: 70 / 3 * positive_excess**3,
     }
     return {order: value * variance ** (order / 2) for order, value in standardised.items()}
+
+
+def _with_random_signs(
+    n: Number, squares: Number, fourths: Number, pooled: dict[int, Number]
+) -> dict[int, Number]:
+    """Cumulants for a unit's mean, from its moments if its members' deviations d had random signs.
+
+    `squares` and `fourths` are the sums of (p d)^2 and (p d)^4. Higher powers are taken to
+    be as concentrated in a few members as the fourth. The factors n / (n - 1) make the fourth
+    moment unbiased for normal members. The variance stays the `pooled` one, so that a unit of
+    large spread counts as a heavy tail. A unit of one member keeps all the `pooled` cumulants.
+    """
+    unbiasing = n / maximum(n - 1.0, 1.0)
+    own = squares * unbiasing
+    share = only_if(squares, fourths / squares**2) * unbiasing  # One over the effective members.
+    mu4 = own**2 * (3.0 - share * 2.0)
+    mu6 = own**3 * (15.0 - share * 30.0 + share**2 * 16.0)
+    mu8 = own**4 * (105.0 - share * 420.0 + share**2 * 588.0 - share**3 * 272.0)
+    v = pooled[2]
+    k4 = mu4 - v**2 * 3.0
+    k6 = mu6 - k4 * v * 15.0 - v**3 * 15.0
+    k8 = mu8 - k6 * v * 28.0 - k4**2 * 35.0 - k4 * v**2 * 210.0 - v**4 * 105.0
+    even, has_own = {2: v, 4: k4, 6: k6, 8: k8}, at_least(n, 2)
+    return {k: even.get(k, 0.0) * has_own + pooled[k] * (1.0 - has_own) for k in CUMULANT_ORDERS}
 
 
 class NullCovariance(NamedTuple):
@@ -155,6 +182,7 @@ class NullVariances:
     """The formulas. See `derivation.Formulas` for the methods."""
 
     weighting: Weighting
+    own_noise: bool = False  # Whether the noise of a unit's mean comes from its own members.
 
     def cell_record(self, cell: Unit) -> Record:
         """Rows are alike, so a total is a multiple of one row's."""
@@ -164,6 +192,9 @@ class NullVariances:
         slopes = {name: setting(slope(name, 0)) for name in SLOPES}
         parent = _Parent(n, lambda value: n * value, p, 1.0 - p, q, of_row[2], slopes)
         of_mean = {order: value * p ** (order - 1) for order, value in of_row.items()}
+        if self.own_noise:
+            of_mean = _with_random_signs(n, cell.record[2] * p**2, cell.record[4] * p**4, of_mean)
+            return Record(of_mean, [NullCovariance(0.0, 0.0, 0.0)], assumed_in_cell(cell))
         return Record(of_mean, [_one_parent(parent, None)], assumed_in_cell(cell))
 
     def parent_of(self, member: Unit) -> Unit:
@@ -188,6 +219,9 @@ class NullVariances:
         ]
         levels.append(_one_parent(parent, {pair: each(value) for pair, value in added.items()}))
         of_mean = {order: total(family.p**order * each(of_member[order])) for order in of_member}
+        if self.own_noise:
+            part = family.p * (members.mean - family.offset)
+            of_mean = _with_random_signs(members.count, total(part**2), total(part**4), of_mean)
         return members.parent(family.offset, Record(of_mean, levels, family.assumed))
 
     def solve(self, sample: Unit, censuses: list[Census]) -> list[LevelOutputs]:
