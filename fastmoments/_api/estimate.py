@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import accumulate
 from typing import Any, Unpack, overload
 
 import numpy as np
@@ -13,7 +14,8 @@ from .._base.threads import Pool
 from .._compiled.reduction.nested import BadRowsError, Nested
 from .._data.grouping.samples import Shard, no_drops
 from .._data.sources import csr
-from .._engines.shards import OneShard
+from .._data.sources.columns import Findings
+from .._engines.shards import HeldShards, OneShard
 from .._options.checks import Names
 from .._options.estimating import Compare, Order
 from .._options.model import Fit, Model
@@ -191,31 +193,48 @@ def _rows_in(groups: Numbers, offsets: list[Numbers]) -> int:
     return int((stops - starts).sum())
 
 
+def _shard(model: Model, y: Numbers, offsets: list[Numbers], weights: Any, start: int) -> Shard:
+    """The outermost groups from number `start` on. The weights are those of all groups."""
+    groups, dropped = len(offsets[0]) - 1, no_drops(1, model)
+    if weights is not None:
+        weights = weights[start : start + groups]
+        if not weights.min(initial=1) > 0:
+            dropped[..., -1] = _rows_in(np.flatnonzero(~(weights > 0)), offsets)
+    data = Nested([*reversed(offsets), np.array([0, groups])], y=y, weights=weights)
+    return Shard((start,), [], [data], dropped)
+
+
+def _all_values(parts: Sequence[tuple[Numbers, Any]]) -> Numbers:
+    return np.concatenate([values for values, _ in parts]) if parts[1:] else parts[0][0]
+
+
 def _from_offsets(
     y: Any, offsets: Any, weights: Any, names: Any, missing: Missing, threads: Any, **keywords: Any
 ) -> Results:
     """Rows that are grouped already need no pass to find their cells."""
     method, reading, strict = Method(**keywords), Reading(missing, threads), missing == "raise"
-    values = csr.outcome_array(y)
-    arrays = csr.offset_arrays(offsets, len(values))
-    model, groups = Model.for_offsets(names, len(arrays)), len(arrays[0]) - 1
-    dropped = no_drops(1, model)
+    findings = Findings()
+    parts = csr.grouped_parts(y, offsets, findings)
+    model = Model.for_offsets(names, len(parts[0][1]))
+    bounds = list(accumulate((len(arrays[0]) - 1 for _, arrays in parts), initial=0))
     if weights is not None:
         model = replace(model, weights="weights")
-        weights, unweighted = csr.weight_array(weights, groups, strict)
-        dropped[..., -1] = _rows_in(unweighted, arrays)
+        weights = csr.weight_array(weights, bounds[-1], strict)
     method.check_model(model)
-    data = Nested([*reversed(arrays), np.array([0, groups])], y=values, weights=weights)
     try:
         with Pool(threads) as pool:
-            shard = OneShard(Shard((), [], [data], dropped), pool)
-            study = Study.of(ANALYSIS, model, method, shard, rows=len(values))
+            shards = HeldShards(
+                OneShard(_shard(model, *part, weights, start), pool)
+                for part, start in zip(parts, bounds, strict=False)
+            )
+            rows = sum(len(values) for values, _ in parts)
+            study = Study.of(ANALYSIS, model, method, shards, findings, rows=rows)
             results = ANALYSIS.solve(study)
     except BadRowsError:
-        csr.refuse_bad_rows(values, arrays)
+        csr.refuse_bad_rows(_all_values(parts), parts[0][1])
         raise
     if strict and study.dropped[0, 0]:
-        csr.refuse_missing(values)
+        csr.refuse_missing(_all_values(parts))
     warn(results, stacklevel=3)
     return with_options(results, ANALYSIS.keywords_of(Call(model, method, reading)))
 
@@ -223,7 +242,7 @@ def _from_offsets(
 @documented(ANALYSIS.keywords)
 def estimate_csr(
     y: Any,
-    offsets: Any,
+    offsets: Any = None,
     *,
     weighting: WeightingName = Method.weighting,
     order: Order = Method.order,
@@ -241,7 +260,8 @@ def estimate_csr(
     Parameters
     ----------
     y
-        A one-dimensional array of numbers. NaN is missing.
+        A one-dimensional array of numbers. NaN is missing. Without `offsets`, an Arrow
+        array with a list of values for each group, or lists of lists for more levels.
     offsets
         For two levels, n + 1 positions in `y`, from 0 to `len(y)`. For more, a list
         of such arrays, outermost first, each indexing the units of the next. A unit

@@ -44,6 +44,14 @@ class OneShard(NamedTuple):
         return [step(self.shard, argument, self.pool)]
 
 
+class HeldShards(tuple[OneShard, ...]):
+    """Several shards that are at hand."""
+
+    def map(self, step: Callable[..., Any], argument: Any) -> list[Any]:
+        """See `Shards`."""
+        return [step(shard, argument, pool) for shard, pool in self]
+
+
 class Summed(NamedTuple):
     """A job's sums for every target. With several shards, also each portion's part of them."""
 

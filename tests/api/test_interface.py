@@ -41,7 +41,7 @@ SIGNATURES = {
         "data, y, levels=None, *, by=None, se=False, estimator='independent', weighting='group', "
         f"variances=None, weights=None, {FIT}, min_count=None, {RUN}"
     ),
-    "estimate_csr": f"y, offsets, *, {METHOD}, missing='drop', names=None, weights=None",
+    "estimate_csr": f"y, offsets=None, *, {METHOD}, missing='drop', names=None, weights=None",
     "estimate_table": ESTIMATE.replace("**reading", "nulls=False, **reading"),
     "summarize": (
         "data, y, levels, *, by=None, weights=None, threads=None, missing='drop', where=None, "
