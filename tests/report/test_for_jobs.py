@@ -38,9 +38,9 @@ def test_a_query_does_not_fire_on_a_withheld_estimate(command, tmp_path):
     found = []
     for flags in [], ["--nulls"]:
         command(*line, tmp_path / "a.parquet", *flags)
-        found += duckdb.sql(
-            f"SELECT count_if(mu2 > 1000) FROM '{tmp_path}/a.parquet'"
-        ).fetchall()[0]
+        found += duckdb.sql(f"SELECT count_if(mu2 > 1000) FROM '{tmp_path}/a.parquet'").fetchall()[
+            0
+        ]
     assert found == [8, 0]
 
 
