@@ -78,7 +78,8 @@ def test_the_example_in_statas_manual():
     terms += ["grade", "race == 2", "not_smsa", "south"]
     data, page = outside("formats/nlswork.dta"), (ROOT / "docs/other-tools.md").read_text("utf-8")
     for weighting in "anova", "group":
-        woman, row = fm.estimate(data, "ln_wage", "idcode", covariates=terms, weighting=weighting)
+        choices = {"covariates": terms, "correct_fit": True, "weighting": weighting}
+        woman, row = fm.estimate(data, "ln_wage", "idcode", **choices)
         assert (woman.count, row.count) == (4_697, 28_091)
         assert f"| {woman.sd:.4f} | {row.sd:.4f} | {woman.variance_share:.3f} |" in page
     assert [woman.sd, row.sd, woman.variance_share] == pytest.approx(
