@@ -21,7 +21,7 @@ THREADS = available_threads()
 Call = Callable[[], Any]
 
 
-_LONG_RACE = 6  # Seconds.
+_LONG_RACE = 2.5  # Seconds.
 
 
 class Run(NamedTuple):
@@ -31,10 +31,11 @@ class Run(NamedTuple):
     docs: Path
     scratch: Path
     only: Sequence[str] = ()  # The cases to run, if not all. Then nothing is published.
+    shrink: int = 1  # Sizes are divided by this. Unless it is 1, nothing is published.
 
     def size(self, full: int) -> int:
         """A number of rows or groups."""
-        return max(full // 500, 200) if self.tiny else full
+        return max(full // 500, 200) if self.tiny else max(full // self.shrink, min(full, 200))
 
     def race(self, calls: Mapping[str, Call], rounds: int = 11) -> dict[str, float]:
         """Each call's best time. They take turns, so that a noisy spell hits all alike.
@@ -49,7 +50,7 @@ class Run(NamedTuple):
                 break
             for name, call in calls.items():
                 turn = [seconds(call)]
-                while not self.tiny and sum(turn) < (1.0 if len(turn) < 2 else 0.3):
+                while not self.tiny and sum(turn) < (0.3 if len(turn) < 2 else 0.1):
                     turn.append(seconds(call))
                 best[name] = min(best[name], *turn)
         return best
@@ -72,16 +73,17 @@ def started(description: str | None, cases: Sequence[str] = ()) -> Iterator[Run]
     """Parse the command line, and provide a scratch folder."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--tiny", action="store_true", help="run in seconds, and leave docs/ alone")
-    parser.set_defaults(only=())
+    parser.set_defaults(only=(), shrink=1)
     if cases:
         parser.add_argument("--only", nargs="+", choices=cases, help="and leave docs/ alone")
+        parser.add_argument("--shrink", type=int, help="divide sizes, and leave docs/ alone")
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         docs = DOCS
-        if given.tiny or given.only:
+        if given.tiny or given.only or given.shrink > 1:
             docs = Path(shutil.copytree(DOCS, f"{folder}/docs"))
             shutil.copy(DOCS.parent / "README.md", folder)
-        yield Run(given.tiny, docs, Path(folder), given.only or ())
+        yield Run(given.tiny, docs, Path(folder), given.only or (), given.shrink)
 
 
 def seconds(call: Call) -> float:

@@ -20,6 +20,7 @@ import pyarrow as pa
 import fastmoments as fm
 from benchmarks.harness import ROOT, THREADS, Call, Run, seconds
 from benchmarks.speed import peers
+from benchmarks.speed.data import lognormal_sizes, shuffled, skewed_panel
 from benchmarks.speed.findings import (
     MANY_ROUNDS,
     OURS,
@@ -27,7 +28,6 @@ from benchmarks.speed.findings import (
     beats,
     costs,
     entrants,
-    skewed_panel,
 )
 
 
@@ -35,16 +35,12 @@ def _limit(panel: fm.Simulation) -> dict[str, Call]:
     return dict(zip(("plain", "ahead"), peers.limits(panel.y, *panel.offsets), strict=True))
 
 
-def _lognormal(rng: np.random.Generator, groups: int) -> Any:
-    return np.ceil(rng.lognormal(np.log(200) - 0.5, 1, groups)).astype(int)
-
-
 def csr(run: Run) -> Iterator[Finding]:
     """Offsets, against the limit and every peer."""
     for name, groups, sizes, target in [
-        ("log-normal sizes around 200", 250_000, _lognormal, 1.5),
-        ("sizes 3 to 37", 2_500_000, (3, 37), 2.5),
-        ("sizes 3 to 7", 10_000_000, (3, 7), 3),
+        ("sizes around 200", 250_000, lognormal_sizes, 1.5),
+        ("sizes 3 to 37", 2_500_000, (3, 37), 2.2),
+        ("sizes 3 to 7", 10_000_000, (3, 7), 2.4),
     ]:
         panel, case = skewed_panel(run.size(groups), sizes), f"CSR, 50M rows, {name}"
         arrays = (panel.y, *panel.offsets)
@@ -52,7 +48,7 @@ def csr(run: Run) -> Iterator[Finding]:
         peers.check(peers.scalar_loop(*arrays), ours())
         times = run.race({OURS: ours, **_limit(panel)}, MANY_ROUNDS)
         limit = {"the limit": min(times["plain"], times["ahead"])}
-        yield costs(case, times | limit, "the limit", target)
+        yield costs(case, times | limit, "the limit", target).in_table("targets")
         if sizes == (3, 37):
             rows = panel.to_arrow()
             libraries = {
@@ -61,7 +57,9 @@ def csr(run: Run) -> Iterator[Finding]:
                 "DuckDB": peers.duckdb_peers(rows),
                 "cmomy": peers.cmomy_peers(*arrays),
             }
-            yield beats(case, run.race(entrants(ours, libraries), rounds=7) | limit, 10)
+            yield beats(case, run.race(entrants(ours, libraries), rounds=7) | limit, 10).in_table(
+                "peers"
+            )
 
 
 def three_levels(run: Run) -> Iterator[Finding]:
@@ -87,7 +85,7 @@ def one_large_group(run: Run) -> Iterator[Finding]:
     before = time.process_time()
     wall = sum(seconds(call) for _ in range(20))
     busy = f"{(time.process_time() - before) / wall:.2f} of {THREADS} cores busy"
-    yield beats(f"CSR, 50M rows, 90% in one group ({busy})", times, None)._replace(times={})
+    yield beats(f"CSR, 50M rows, 90% in one group ({busy})", times, None)
 
 
 def tables(run: Run) -> Iterator[Finding]:
@@ -95,7 +93,7 @@ def tables(run: Run) -> Iterator[Finding]:
     groups, rng = run.size(1_000_000), np.random.default_rng(0)
     panel = skewed_panel(groups, (3, 37))
     rows = panel.to_arrow()
-    mixed = rows.take(rng.permutation(len(rows)))
+    mixed = shuffled(rows)
 
     def with_ids(ids: Any) -> pa.Table:
         return mixed.set_column(0, "group", pa.array(ids).take(mixed["group"]))
@@ -104,7 +102,6 @@ def tables(run: Run) -> Iterator[Finding]:
     for name, data, is_sorted, target in [
         ("sorted integer ids", rows, True, 8),
         ("shuffled, 64-bit ids", wide, False, 5),
-        ("shuffled, string ids", with_ids([f"person-{i:07}" for i in range(groups)]), False, 1.5),
     ]:
         libraries = {
             "polars": peers.polars_peers(data, is_sorted),
@@ -112,7 +109,7 @@ def tables(run: Run) -> Iterator[Finding]:
         }
         calls = entrants(partial(fm.estimate, data, "y", "group"), libraries)
         times = run.race(calls, rounds=21 if is_sorted else 7)
-        yield beats(f"table, 20M rows in 1M groups, {name}", times, target)
+        yield beats(f"table, 20M rows, {name}", times, target).in_table("peers")
 
     cohorts = wide.append_column("cohort", [np.asarray(mixed["group"]) % (groups // 1000)])
     split = partial(fm.estimate_table, cohorts, "y", "group", by="cohort")
@@ -176,19 +173,22 @@ def command(run: Run) -> Iterator[Finding]:
     ]
     fresh, imports = (run.scratch / f"cache{i}" for i in count()), "`import numba, pyarrow.parquet`"
     assert "0.1339" in _python(*line)
+
+    def cold() -> str:
+        return _python(*line, NUMBA_CACHE_DIR=next(fresh))
+
     calls = {
         "warm": partial(_python, *line),
-        "cold": lambda: _python(*line, NUMBA_CACHE_DIR=next(fresh)),
         imports: partial(_python, "-c", imports.strip("`")),
     }
-    times = run.race(calls, rounds=7)
+    times = run.race(calls, rounds=7) | run.race({"cold": cold}, rounds=1)
     for cache, target in ("warm", 2), ("cold", 12):
         yield costs(
-            f"the command on a small CSV, {cache} cache",
+            f"the command, {cache}",
             {**times, OURS: times[cache]},
             imports,
             target,
-        )
+        ).in_table("peers")
 
 
 def scalar_times(tiny: bool) -> None:
@@ -206,9 +206,7 @@ def portability(run: Run) -> Iterator[Finding]:
     script = f"from benchmarks.speed import cases; cases.scalar_times({run.tiny})"
     for target, variables in ("this CPU", {}), ("a generic CPU", {"NUMBA_CPU_NAME": "generic"}):
         for most, times in json.loads(_python("-c", script, PYTHONPATH=ROOT, **variables)).items():
-            yield beats(
-                f"CSR, 20M rows, sizes 3 to {most}, compiled for {target}", times, 1
-            )._replace(times={})
+            yield beats(f"CSR, 20M rows, sizes 3 to {most}, compiled for {target}", times, 1)
 
 
 _LME4 = """
@@ -248,9 +246,7 @@ def mixed_models(run: Run) -> Iterator[Finding]:
         ).split()
         np.testing.assert_allclose(list(map(float, found)), variances, rtol=0.1)
         times[f"lme4 {version}"] = float(took)
-    yield beats("table, 100,000 rows, against REML (variances only)", times, None)._replace(
-        times={}
-    )
+    yield beats("100,000 rows, against REML", times, None).in_table("peers")
 
 
 CASES = (

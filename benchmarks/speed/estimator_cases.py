@@ -7,14 +7,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.parquet as pq
 
 import fastmoments as fm
 from benchmarks.harness import Run
-from benchmarks.speed.findings import MANY_ROUNDS, OURS, Finding, costs, skewed_panel
-
-PLAIN = "the plain call"
+from benchmarks.speed.data import skewed_panel, with_cohorts
+from benchmarks.speed.findings import MANY_ROUNDS, OURS, PLAIN, Finding, costs, holds
 
 
 def estimators(run: Run) -> Iterator[Finding]:
@@ -37,14 +35,9 @@ def estimators(run: Run) -> Iterator[Finding]:
         )
 
 
-def _with_cohorts(panel: fm.Simulation, groups_in_each: int) -> pa.Table:
-    rows = panel.to_arrow()
-    return rows.append_column("cohort", [np.asarray(rows["group"]) // groups_in_each])
-
-
 def many_by_groups(run: Run) -> Iterator[Finding]:
     """50,000 by-groups of 20 groups."""
-    rows = _with_cohorts(skewed_panel(run.size(1_000_000), (3, 37)), 20)
+    rows = with_cohorts(skewed_panel(run.size(1_000_000), (3, 37)).to_arrow(), 20)
     plain = partial(fm.estimate, rows, "y", "group")
     split = partial(fm.estimate_table, rows, "y", "group", by="cohort")
     alone = fm.estimate(rows.filter(np.asarray(rows["cohort"]) == 7), "y", "group", se=True)
@@ -62,7 +55,7 @@ import sys, warnings, fastmoments as fm
 warnings.simplefilter("ignore")
 table = fm.estimate_table(sys.argv[1], "y", "group", by="cohort")
 peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
-print(len(table), table.nbytes, int(peak.split()[1]) * 1024)
+print(len(table), int(peak.split()[1]) * 1024)
 """
 
 
@@ -71,13 +64,12 @@ def a_million_by_groups(run: Run) -> Iterator[Finding]:
     if sys.platform != "linux":
         return
     cohorts, path = run.size(1_000_000), run.scratch / "cohorts.parquet"
-    pq.write_table(_with_cohorts(skewed_panel(5 * cohorts, (2, 6)), 5), path)
+    pq.write_table(with_cohorts(skewed_panel(5 * cohorts, (2, 6)).to_arrow(), 5), path)
     printed = subprocess.check_output([sys.executable, "-c", _PEAK, path], text=True)
-    rows, size, peak = map(int, printed.split())
+    rows, peak = map(int, printed.split())
     assert rows == 2 * cohorts
-    shown = f"{peak / 1e9:.2f} GB", f"the table that results: {size / 1e9:.2f} GB"
-    case = "a million by-groups, 20M rows from Parquet, peak memory"
-    yield Finding(case, *shown, peak / size, True, 2e9 / size)
+    case = "a million by-groups, the process's memory"
+    yield holds(case, peak, "the target", 1.6e9, 1).in_table("targets")
 
 
 CASES = (estimators, many_by_groups, a_million_by_groups)

@@ -12,7 +12,8 @@ from pyarrow import csv
 import fastmoments as fm
 from benchmarks.harness import Call, Run, seconds
 from benchmarks.speed import peers
-from benchmarks.speed.findings import OURS, Finding, beats, costs, entrants, skewed_panel
+from benchmarks.speed.data import skewed_panel
+from benchmarks.speed.findings import OURS, Finding, beats, costs, entrants
 from benchmarks.speed.sas_writer import write_sas
 
 _READ = ["group", "y"]
@@ -99,7 +100,7 @@ def text(run: Run) -> Iterator[Finding]:
     rows, path = skewed_panel(run.size(1_000_000), (3, 37)).to_arrow(), run.scratch / "rows.csv"
     csv.write_csv(rows, path)
     readers = {"`pyarrow.csv.read_csv`": partial(csv.read_csv, path)}
-    yield _against_readers(run, "CSV file, 20M rows in 1M groups", path, rows, readers, 1.15)
+    yield _against_readers(run, "CSV file, 20M rows", path, rows, readers, 1.15).in_table("peers")
     path.unlink()
 
 
@@ -109,7 +110,7 @@ def parquet(run: Run) -> Iterator[Finding]:
     pq.write_table(rows, path)
     libraries = {"polars": peers.polars_peers(path, True), "DuckDB": peers.duckdb_peers(path)}
     times = run.race(entrants(_ours(path, rows), libraries), rounds=7)
-    yield beats("Parquet file, 20M sorted rows in 1M groups", times, 3)._replace(times={})
+    yield beats("Parquet file, 20M sorted rows", times, 3).in_table("peers")
     path.unlink()
 
 

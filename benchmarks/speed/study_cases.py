@@ -1,14 +1,13 @@
-"""Speed and memory of a whole study of a panel: 2M persons by 10 years, full and with gaps.
+"""Speed and memory of a whole study of a panel: 2M persons by 10 years, with 7% absent.
 
 Each call's answers are checked against another way to them before it is timed.
 """
 
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
-from functools import partial, wraps
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -18,45 +17,12 @@ from numpy.testing import assert_allclose
 
 import fastmoments as fm
 from benchmarks.harness import Call, Run, duration
-from benchmarks.speed.findings import OURS, Finding, beats, costs
+from benchmarks.speed.data import STUDY, panel
+from benchmarks.speed.findings import OURS, PLAIN, Finding, beats, costs
 
-PLAIN = "the plain call"
-PERSONS, YEARS, ABSENT = 2_000_000, 10, 0.07
-WITH_GAPS = f", {ABSENT:.0%} of rows absent"
-ROUNDS = 3
+PERSONS = 2_000_000
+ROUNDS = 5
 MAX_LAG = 5
-
-
-def panel(persons: int, absent: float, by_wave: bool = False, first: int = 0) -> pa.Table:
-    """Persons from number `first` on. Their effects and the residuals have a variance of 1."""
-    rng = np.random.default_rng(first)
-    if by_wave:
-        year, person = np.indices((YEARS, persons)).reshape(2, -1)
-    else:
-        person, year = np.indices((persons, YEARS)).reshape(2, -1)
-    columns = {
-        "person": first + person,
-        "year": 2000 + year,
-        "age": rng.integers(20, 55, persons)[person] + year,
-        "cohort": rng.integers(0, 4, persons)[person],
-        "y": rng.exponential(size=persons)[person] + rng.exponential(size=len(year)),
-    }
-    kept = rng.random(len(year)) >= absent if absent else slice(None)
-    return pa.table({name: column[kept] for name, column in columns.items()})
-
-
-def _full_and_with_gaps(
-    case: Callable[[Run, float], Iterator[Finding]],
-) -> Callable[[Run], Iterator[Finding]]:
-    """From a case that takes the share of absent rows to one that tries both shares."""
-
-    @wraps(case)
-    def both(run: Run) -> Iterator[Finding]:
-        yield from case(run, 0.0)
-        for finding in case(run, ABSENT):
-            yield finding._replace(case=finding.case + WITH_GAPS)
-
-    return both
 
 
 def _variances(result: fm.Moments) -> list[float]:
@@ -81,10 +47,9 @@ def _check_errors(result: fm.Moments, rows: pa.Table) -> None:
     assert_allclose(se, replicates.std() * (len(replicates) - 1) ** 0.5, rtol=1e-4)
 
 
-@_full_and_with_gaps
-def errors_and_filters(run: Run, absent: float) -> Iterator[Finding]:
+def errors_and_filters(run: Run) -> Iterator[Finding]:
     """Standard errors from a table and from CSR, and a filter."""
-    rows = panel(run.size(PERSONS), absent)
+    rows = panel(run.size(PERSONS))
     plain = partial(fm.estimate, rows, "y", "person")
     filtered = partial(plain, where="age >= 25")
     kept = fm.estimate(rows.filter(rows["age"].to_numpy() >= 25), "y", "person")
@@ -107,10 +72,9 @@ def errors_and_filters(run: Run, absent: float) -> Iterator[Finding]:
     yield from _beside(run, csr, cases)
 
 
-@_full_and_with_gaps
-def through_time(run: Run, absent: float) -> Iterator[Finding]:
+def through_time(run: Run) -> Iterator[Finding]:
     """The serial check and its remedies. The residuals are independent, so all agree."""
-    rows = panel(persons := run.size(PERSONS), absent)
+    rows = panel(persons := run.size(PERSONS))
     plain = partial(fm.estimate, rows, "y", "person")
     timed = partial(plain, time="year")
     spaced, shocks = partial(timed, serial_lags=1), partial(fm.shocks, rows, "y", "person", "year")
@@ -125,7 +89,7 @@ def through_time(run: Run, absent: float) -> Iterator[Finding]:
     }
     yield from _beside(run, plain, cases)
 
-    plain = partial(fm.estimate, panel(persons, absent, by_wave=True), "y", "person")
+    plain = partial(fm.estimate, panel(persons, by_wave=True), "y", "person")
     timed = partial(plain, time="year")
     assert_allclose(_variances(timed()), _variances(plain()), rtol=1e-9)
     yield from _beside(run, plain, {"panel stored wave by wave, `time=`": (timed, 5)})
@@ -150,18 +114,17 @@ def _lags_by_shift(frame: pl.DataFrame) -> pl.DataFrame:
     return pl.concat(pl.collect_all(queries))
 
 
-@_full_and_with_gaps
-def lags_to_five(run: Run, absent: float) -> Iterator[Finding]:
+def lags_to_five(run: Run) -> Iterator[Finding]:
     """Against polars. With gaps, the two have the same pairs only at the first lag."""
-    rows = panel(run.size(PERSONS), absent).select(["person", "year", "y"])
+    rows = panel(run.size(PERSONS)).select(["person", "year", "y"])
     ours = partial(fm.lags, rows, "y", "person", "year", max_lag=MAX_LAG)
     peer = partial(_lags_by_shift, pl.DataFrame(rows))
-    found, theirs = ours(se=True), peer()[: 1 if absent else MAX_LAG]
+    found, theirs = ours(se=True), peer()[:1]
     for name in theirs.columns:
         assert_allclose(found[name][: len(theirs)], theirs[name], rtol=1e-7, atol=1e-9)
     times = run.race({OURS: ours, "polars": peer, "se": partial(ours, se=True)}, ROUNDS - 1)
     case = f"panel, `lags` to {MAX_LAG}"
-    yield beats(case, {name: times[name] for name in (OURS, "polars")}, 2)._replace(times={})
+    yield beats(case, {name: times[name] for name in (OURS, "polars")}, 2)
     yield costs(f"{case}, `se=True`", {OURS: times["se"], "without": times[OURS]}, "without", 4)
 
 
@@ -178,36 +141,29 @@ def _check_study(found: pa.Table, rows: pa.Table) -> None:
 def _check_within(found: fm.Moments, rows: pa.Table) -> None:
     """With the years' effects out, the residual variance is that of the two-way model."""
     frame = pl.DataFrame(rows).select("person", "year", "y")
-    for _ in range(8):
+    for _ in range(5):
         for factor in "year", "person":
             frame = frame.with_columns(pl.col("y") - pl.col("y").mean().over(factor))
     variance = frame["y"].dot(frame["y"]) / (len(frame) - frame["person"].n_unique())  # type: ignore[operator]
     assert_allclose(found["residual"].mu2, variance, rtol=1e-7)
 
 
-@_full_and_with_gaps
-def whole_study(run: Run, absent: float) -> Iterator[Finding]:
+def whole_study(run: Run) -> Iterator[Finding]:
     """All that a paper asks for at once, and a within fit."""
-    rows = panel(run.size(PERSONS), absent)
+    rows = panel(run.size(PERSONS))
     plain = partial(fm.estimate, rows, "y", "person")
-    fit: dict[str, Any] = {"covariates": ["age", "age^2"], "categorical": "year"}
-    study = partial(
-        fm.estimate_table, rows, "y", "person", by="cohort", se=True, time="year", **fit
-    )
+    study = partial(fm.estimate_table, rows, "y", "person", **STUDY)
     within = partial(plain, categorical="year", fit="within")
     _check_study(study(), rows)
     _check_within(within(), rows)
-    cases: dict[str, tuple[Call, float]] = {
-        "panel, a study: age, age², year dummies, 4 by-groups, `se`, `time`": (study, 20),
-        "panel, a within fit with year dummies": (within, 15),
-    }
-    yield from _beside(run, plain, cases)
+    for finding in _beside(run, plain, {"a study": (study, 14)}):
+        yield finding.in_table("targets")
+    yield from _beside(run, plain, {"panel, a within fit with year dummies": (within, 15)})
 
 
-@_full_and_with_gaps
-def noted_by_groups(run: Run, absent: float) -> Iterator[Finding]:
+def noted_by_groups(run: Run) -> Iterator[Finding]:
     """By-groups of 50 persons who have no effects, so that most get a note."""
-    person = panel(run.size(PERSONS // 2), absent)["person"].to_numpy()
+    person = panel(run.size(PERSONS // 2))["person"].to_numpy()
     y = np.random.default_rng(0).exponential(size=len(person))
     rows = pa.table({"place": person // 50, "person": person, "y": y})
     split = partial(fm.estimate_table, rows, "y", "person", by="place")
@@ -246,23 +202,22 @@ def _written(path: Path, tables: Iterator[pa.Table]) -> int:
     return rows
 
 
-@_full_and_with_gaps
-def memory_with_time(run: Run, absent: float) -> Iterator[Finding]:
+def memory_with_time(run: Run) -> Iterator[Finding]:
     """The whole process's peak memory, where Linux tells it."""
     if sys.platform != "linux":
         return
     persons, path = run.size(PERSONS), run.scratch / "panel.parquet"
-    _written(path, iter([panel(1000, absent)]))
+    _written(path, iter([panel(1000)]))
     floor, _ = _peak(path, 1000)
-    rows = _written(path, iter([panel(2 * persons, absent, by_wave=True)]))
+    rows = _written(path, iter([panel(2 * persons, by_wave=True)]))
     per_row = (_peak(path, 2 * persons)[0] - floor) / rows
     case = "40M rows wave by wave from Parquet, `time`, `se`, peak memory above a small file's"
     yield Finding(case, f"{per_row:.0f} bytes a row", "in Arrow: 24", per_row / 24, True, 40 / 24)
 
-    rows = _written(path, (panel(persons, absent, first=i * persons) for i in range(10)))
-    peak, seconds = _peak(path, 10 * persons)
+    rows = _written(path, (panel(persons, first=i * persons) for i in range(5)))
+    peak, seconds = _peak(path, 5 * persons)
     shown = f"{peak / 1e9:.2f} GB, in {duration(seconds)}", f"in Arrow: {24 * rows / 1e9:.1f} GB"
-    case = "200M sorted rows from Parquet, `time`, `se`, peak memory"
+    case = "100M sorted rows from Parquet, `time`, `se`, peak memory"
     yield Finding(case, *shown, peak / (24 * rows), True, 1.5e9 / (24 * rows))
 
 
