@@ -1,6 +1,7 @@
 """Run the speed cases, and rewrite docs/performance.md, its CSV and chart, and the headline."""
 
 import csv
+import logging
 import sys
 import textwrap
 import time
@@ -158,6 +159,7 @@ def main() -> None:
     A case whose answers are wrong gives no further figures, and fails the run once all have run.
     """
     warnings.simplefilter("ignore", fm.MomentsWarning)
+    logging.getLogger("fastmoments").setLevel(logging.WARNING)  # A peer turns all logs on.
     names, failed = [case.__name__ for own in SECTIONS.values() for case in own], []
     with started(__doc__, names) as run:
         found: dict[str, list[Finding]] = {title: [] for title in SECTIONS}

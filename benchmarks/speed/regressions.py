@@ -198,7 +198,7 @@ def _answer(result: Any) -> list[float]:
 
 
 def _serve() -> None:
-    """Answer a name that is new with its call's estimates, and a repeated one with a turn's time."""
+    """Answer a new name with its call's estimates, and a repeated one with a turn's time."""
     warnings.simplefilter("ignore", fm.MomentsWarning)
     current, call = "", None
     for name in map(str.strip, sys.stdin):
