@@ -61,3 +61,13 @@ def workers(firms=24, seed=0):
     columns |= {"z": y / 2 + rng.normal(size=len(y)), "x": rng.normal(size=len(y))}
     columns |= {"part": np.where(firm % 3, "most", NASTY), "w": 1.0 + firm % 4}
     return pa.table(columns).filter(rng.random(len(y)) < 0.93)
+
+
+def with_dropout(chance=lambda change: np.where(change < 0, 0.4, 0.05), persons=2000):
+    """Eight waves of shocks with variances of 0.25 and 0.5. After each change, some leave."""
+    rng = np.random.default_rng(0)
+    walk, transitory = rng.normal(size=(2, persons, 8))
+    y = 0.5 * walk.cumsum(axis=1) + 0.5**0.5 * transitory
+    leaves = rng.random((persons, 7)) < chance(np.diff(y))
+    person, wave = np.nonzero(np.pad(leaves, [(0, 0), (2, 0)])[:, :8].cumsum(axis=1) == 0)
+    return {"y": y[person, wave], "id": person, "t": wave}

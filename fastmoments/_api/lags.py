@@ -1,6 +1,6 @@
 """Covariances and changes at each distance in time."""
 
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack, overload
 
 import pyarrow as pa
 
@@ -9,10 +9,11 @@ from .._options.checks import Names
 from .._options.model import Fit, Model
 from .._options.reading import Missing, Reading, ReadingKeywords
 from .._pipeline.run import analyse
+from .._report.results import Results
 from .documenting import documented
 
 
-@documented(ANALYSIS.keywords)
+@overload
 def lags(
     data: Any,
     y: Names,
@@ -20,6 +21,27 @@ def lags(
     time: str | None = None,
     max_lag: int | None = None,
     *,
+    each_time: Literal[True],
+    **more: Any,
+) -> Results: ...
+@overload
+def lags(
+    data: Any,
+    y: Names,
+    levels: Names | None = None,
+    time: str | None = None,
+    max_lag: int | None = None,
+    **more: Any,
+) -> pa.Table: ...
+@documented(ANALYSIS.keywords)  # type: ignore[misc]
+def lags(
+    data: Any,
+    y: Names,
+    levels: Names | None = None,
+    time: str | None = None,
+    max_lag: int | None = None,
+    *,
+    each_time: bool = LagOptions.each_time,
     by: Names | None = None,
     se: bool = LagOptions.se,
     weights: str | None = None,
@@ -34,7 +56,7 @@ def lags(
     min_count: int | None = None,
     time_format: str | None = None,
     **reading: Unpack[ReadingKeywords],
-) -> pa.Table:
+) -> Any:
     """Find how rows of one group covary, and how they change, at each distance in time.
 
     The pairs of lag h are the rows of one innermost group at times t and t + h. Under
@@ -47,6 +69,9 @@ def lags(
         A row for each by-group, outcome and lag that occurs. `covariance` is the sample
         covariance of a pair's two values. `change_mu2`, `change_skewness` and
         `change_kurtosis` are plain sample moments of the later less the earlier.
+    Results
+        With `each_time`: a result for each wave, whose lines pair it with itself (lag 0, the
+        variance) and with each earlier wave. `r[1985][2]["covariance"]` is that of 1983 and 1985.
 
     See Also
     --------
@@ -60,4 +85,5 @@ def lags(
     >>> [round(value, 2) for value in t["covariance"].to_pylist()[::3]]
     [0.16, 0.12, 0.08]
     """
-    return analyse(ANALYSIS, **locals()).to_arrow()
+    results = analyse(ANALYSIS, **locals())
+    return results if each_time else results.to_arrow()

@@ -3,8 +3,10 @@
 import numpy as np
 
 from .._base.arrays import Floats, Ints
+from .._base.errors import InputError
 from .._base.notes import Note, note
-from .._report.results import Remark
+from .._compiled.reduction.sums import Groups
+from .._report.results import Remark, notes_with
 from .study import Study
 
 _LARGEST, _SMALLEST = 1e35, 1e-35  # Of a change whose powers, and their squares, fit in float64.
@@ -32,3 +34,25 @@ def on_untimed(study: Study, timed_rows: Floats) -> Remark:
         return [note("rows_dropped", causes=f"{rows:,} without {study.model.time!r}", rows=rows)]
 
     return Remark(untimed > 0, worded, "rows_dropped")
+
+
+def require_rows(study: Study, timed_rows: Floats, opening: str) -> None:
+    """Refuse data in which no sample has a row with a time, and say where the rows went."""
+    if not timed_rows.any():
+        results = study.results(
+            np.zeros(study.size, int), {}, {}, {}, [on_untimed(study, timed_rows)]
+        )
+        notes = notes_with(results, ["not_identified", "rows_filtered", "rows_dropped"])
+        reasons = [found.message for found, sample in notes if sample == 0]
+        raise InputError(" ".join([opening, *(reasons or ["No usable row has a time."])]))
+
+
+def units_with_rows(groups: Groups) -> int:
+    """How many of the groups or clusters that the jackknife leaves out have a row with a time."""
+    assert groups.portion.timed is not None
+    return int(np.count_nonzero(np.diff(groups.portion.timed.offsets[groups.replicate_cells])))
+
+
+def on_each(remark: Remark, samples: Ints) -> Remark:
+    """A remark on samples, as one on results that lie in these `samples`."""
+    return Remark(remark.applies[samples], lambda i: remark.on(samples.item(i)), remark.code)

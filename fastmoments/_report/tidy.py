@@ -182,7 +182,9 @@ def tidy_table(results: Vectors) -> pa.Table:
     if form.lists_notes:
         results = results._replace(columns={**results.columns, "notes": notes["notes"]})
     first = {"y": take(_array(results.y, text, results.size), owners)} if form.lists_notes else {}
-    first |= {name: _array(keys, text, len(owners)) for name, keys in results.keys.items()}
+    kinds = {key.name: key for key in form.keys}
+    for name, keys in results.keys.items():
+        first[name] = _array(keys, kinds.get(name, text), len(owners))
     first |= _declared(results, form.columns, owners)
     by = dict(zip(results.by, free_names(list(results.by), first, "by_"), strict=True))
 

@@ -11,6 +11,7 @@ VARIANTS = {
     "serial_lags": ("estimate", {"time": "year", "serial_lags": 1}),
     "shocks with serial_lags": ("shocks", {"serial_lags": 1}),
     "each_time": ("shocks", {"each_time": True}),
+    "lags with each_time": ("lags", {"each_time": True}),
 }
 CHECKS = {
     name: check
@@ -31,6 +32,8 @@ def test_tables_side_by_side_and_from_pandas(analysis):
     if "each_time" not in common.SPECIAL[analysis.name]["keywords"]:
         common.test_tables_side_by_side_and_from_pandas(analysis)
         return
+    if analysis.name == "lags":
+        pytest.skip("Its table has no levels.")
     # Each wave of each table has a column.
     tripled = common.changed(common.ROWS, lambda y: 3 * y)
     tables = {"Once": common.table_of(analysis), "Thrice": common.table_of(analysis, tripled)}

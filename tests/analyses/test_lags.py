@@ -62,7 +62,7 @@ def test_figures_and_errors_match_the_definition(weights, shift):
     found = fm.lags(rows, "y", LEVELS, "year", se=True, weights=weights)
     # Shifting by 1e6 costs about six digits.
     assert_allclose(figures(found), expected(ROWS, weights=weights), rtol=1e-7)
-    assert found.column_names == ["y", *FIGURES, "notes"]
+    assert found.column_names == ["y", *FIGURES, "notes", "note_codes", "has_doubt"]
 
 
 def test_blocks_batches_and_threads_change_nothing(small_blocks, monkeypatch):
@@ -236,3 +236,57 @@ def test_the_plot_draws_each_statistic(wages):
         assert_allclose(axes.lines[0].get_xydata().T, [table["lag"], table[name]])
         (_, low), (_, high) = axes.collections[0].get_segments()[0]
         assert high - low == pytest.approx(2 * 1.959964 * table[f"{name}_se"][0].as_py())
+
+
+def waves_with_gaps(persons=60, times=(0, 1, 2, 4, 7), absent=0.2):
+    """Persons in families of two, whose values are in a matrix with NaN for gaps."""
+    rng = np.random.default_rng(0)
+    wide = rng.exponential(size=(persons, len(times))).cumsum(axis=1)
+    wide[rng.random(wide.shape) < absent] = np.nan
+    person, wave = np.nonzero(wide == wide)
+    rows = {"y": wide[person, wave], "id": person, "t": np.take(times, wave) + 1990}
+    return pa.table(rows | {"family": person // 2, "w": 1.0 + person // 2 % 3}), wide
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.parametrize(
+    ("times", "absent", "max_lag"),
+    [((0, 1, 2, 4, 7), 0.2, None), ((0, 1, 2, 4, 7), 0.2, 3), (range(0, 60, 3), 0.85, 12)],
+)
+def test_each_time_gives_each_pair_of_waves(times, absent, max_lag, weights):
+    rows, wide = waves_with_gaps(200, times, absent)
+    results = fm.lags(rows, "y", "id", "t", max_lag, each_time=True, weights=weights)
+    w, expected = 1.0 + np.arange(200) // 2 % 3 * bool(weights), []
+    for later, time in enumerate(times):
+        for earlier in range(later, -1, -1):
+            both, lag = ~np.isnan(wide[:, earlier] + wide[:, later]), time - times[earlier]
+            if both.any() and lag <= (max_lag or lag):
+                pair = wide[both][:, [earlier, later]].T
+                covariance = np.cov(pair, aweights=w[both])[0, 1] if both.sum() > 1 else np.nan
+                change = np.cov(pair[1] - pair[0], aweights=w[both], ddof=0)
+                expected.append([1990 + time, lag, both.sum(), covariance, change])
+    table = results.to_arrow().select(["t", "lag", "pairs", "covariance", "change_mu2"])
+    assert_allclose(np.array(table.columns, float).T, expected, 1e-9, 1e-12)
+    assert results[1990][0]["covariance"] == pytest.approx(expected[0][3])
+
+
+def test_each_time_shows_no_pair_of_waves_that_few_outermost_groups_have():
+    rows, _ = waves_with_gaps(absent=0)
+    late = pc.field("t") == 1997
+    rows = rows.filter(~late | (pc.field("family") < 6))
+    rows = rows.filter((pc.field("t") != 1990) | (pc.field("family") > 1))
+    call = {"y": "y", "levels": ["family", "id"], "time": "t", "each_time": True}
+    assert fm.lags(rows, **call, min_count=5).to_arrow().filter(late)["lag"].to_pylist() == [
+        0,
+        3,
+        5,
+        6,
+    ]
+    assert [note.code for note in fm.lags(rows, **call, min_count=7)[1997].notes] == ["suppressed"]
+
+
+def test_each_time_refuses_too_many_pairs_of_waves():
+    rows = {"y": np.arange(1000.0) ** 2, "id": np.arange(1000) // 5, "t": np.arange(1000)}
+    with pytest.raises(fm.InputError, match=r"500,500 pairs.*max_lag"):
+        fm.lags(rows, "y", "id", "t", each_time=True)
+    assert len(fm.lags(rows, "y", "id", "t", 2, each_time=True)) == 1000

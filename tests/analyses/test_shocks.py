@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import fastmoments as fm
 from helpers import DATA, MOMENTS, codes, errors, figures, message, shuffled
 from naive import time as naive_time
+from panels import with_dropout
 
 GOLDEN = [
     pytest.param(panel, case, id=f"{panel['name']}, {case['call']}, {case['options']}")
@@ -418,3 +419,45 @@ def test_a_variance_is_weak_within_three_errors_of_zero(errors_from_zero, weak, 
     result = fm.shocks(rows, "y", "id", "t", weights="w" if weighted else None)
     assert result["permanent"].mu2 == pytest.approx(10 * r / 3)
     assert (("weak_variance", "permanent") in [(n.code, n.level) for n in result.notes]) == weak
+
+
+@pytest.mark.parametrize(
+    ("chance", "words"),
+    [
+        (lambda change: np.where(change < 0, 0.4, 0.05), "differs by -"),
+        (lambda change: np.where(change > 0, 0.4, 0.05), "differs by +"),
+        (lambda change: np.where(abs(change) > 1.5, 0.5, 0.05), "had larger last changes"),
+        (lambda change: 0.2, None),
+        (lambda change: np.where(change < 0, 0.06, 0.04), None),  # Clear, but not material.
+    ],
+)
+def test_dropout_is_doubted_if_it_depends_on_the_last_change(chance, words):
+    result = fm.shocks(with_dropout(chance, persons=40_000), "y", "id", "t")
+    assert ("selective_dropout" in codes(result)) == bool(words)
+    if words:
+        assert words in message(result, "selective_dropout")
+        assert result["transitory"].mu2 < 0.45 or abs(result["transitory"].skewness) > 0.1
+    else:
+        assert_allclose(figures(result, ["mu2", "skewness"])[1], [0.5, 0], atol=0.025)
+
+
+def test_the_gap_of_leavers_is_that_of_a_regression_on_the_waves():
+    rows = with_dropout()
+    wide = np.full((2000, 8), np.nan)
+    wide[rows["id"], rows["t"]] = rows["y"]
+    person, wave = np.nonzero(~np.isnan(change := np.diff(wide[:, :-1])))
+    design = np.column_stack([np.isnan(wide[person, wave + 2]), np.eye(6)[wave]])
+    (found,) = (n for n in fm.shocks(rows, "y", "id", "t").notes if n.code == "selective_dropout")
+    assert found.figures["gap"] == pytest.approx(
+        np.linalg.lstsq(design, change[person, wave], rcond=None)[0][0]
+    )
+
+
+@pytest.mark.parametrize("call", [fm.shocks, fm.lags])
+@pytest.mark.parametrize("each_time", [False, True])
+@pytest.mark.parametrize("column", ["y", "time"])
+def test_an_empty_column_is_named_as_the_cause(column, each_time, call):
+    rows = with_column(walks((10, 5)), column, pa.nulls(50, pa.float64()))
+    with pytest.raises(fm.InputError, match=f"50 without '{column}'") as error:
+        call(rows, "y", "group", "time", each_time=each_time)
+    assert "distinct times" not in str(error.value)

@@ -27,6 +27,7 @@ from fastmoments._api.tables import _sections
 from fastmoments._base.notes import NOTES
 from fastmoments._data.covariates import dummies
 from helpers import DATA
+from panels import with_dropout
 
 ANALYSES = all_analyses()
 FEW_MEMBERS = 2  # Of each `Results`. The slow test shows all of them, and draws them too.
@@ -166,6 +167,7 @@ RARE = {
         {"y": np.arange(9).astype("m8[s]"), "id": [0, 1, 2] * 3}, "y", "id"
     ),
     "repeated_part": with_a_part_twice,
+    "selective_dropout": lambda: fm.shocks(with_dropout(), "y", "id", "t"),
     "sorting": with_sorting,
     "zero_variance": lambda: fm.estimate(panel(), "w", "worker"),
 }

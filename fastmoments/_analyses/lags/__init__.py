@@ -14,9 +14,13 @@ class LagOptions(Options):
     -------
     max_lag
         The longest lag wanted. Without it, a group of n rows has n (n - 1) / 2 pairs.
+    each_time
+        Give the covariance of each pair of waves, such as years, and each wave's variance, in
+        place of the averages over time.
     """
 
     max_lag: int | None = None
+    each_time: bool = False
 
 
 ANALYSIS = Analysis(

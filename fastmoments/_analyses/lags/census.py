@@ -18,10 +18,11 @@ from ..._base.threads import Pool
 from ..._compiled.reduction.sums import Groups, Portion
 from ..._engines.shards import Samples
 from ..._engines.timeline import Timeline, cuts_of, row_bounds
-from ..._pipeline.in_time import medians
+from ..._pipeline.in_time import medians, units_with_rows
 from . import kernels
 from .kernels import EXAMPLES, FOUND
 
+NO_WAVES = read_only(np.zeros(0, np.int64))  # The kernels' `starts`, if all times are pooled.
 USABLE_PAIRS = 50  # A lag with fewer says little, and its standard errors are too noisy to tell.
 USABLE_GROUPS = 10  # With fewer cells of several rows, the standard error itself is too noisy.
 LONGEST_LAG = 100_000  # The longest lag, in the largest step that divides all lags.
@@ -52,7 +53,7 @@ class LagCensus(NamedTuple):
     # The earlier value and the change of a few pairs of each lag, and then NaN.
     examples: Floats = np.zeros((0, EXAMPLES, 2))
     cells: int = 0  # Those that have several rows.
-    groups: int = 0  # Outermost ones that have rows.
+    groups: int = 0  # Outermost ones that have rows, or clusters.
     rows: int = 0
 
     def only(self, positions: Ints) -> LagCensus:
@@ -103,7 +104,9 @@ def _counted(timeline: Timeline, search: LagSearch, groups: Groups) -> LagCensus
     counts = np.zeros((min(longest // step, LONGEST_LAG) + 1, 3), np.int64)
     examples = np.full((len(counts), EXAMPLES, 2), np.nan)
     reach = len(times) if search.reach is None else search.reach + search.near // step
-    kernels.count_pairs(times, series.y, series.cells, series.groups, reach, counts, examples)
+    kernels.count_pairs(
+        times, series.y, series.cells, series.groups, NO_WAVES, reach, counts, examples
+    )
     lags = np.flatnonzero(counts[:, FOUND])
     lags, cells = lags[lags * step > search.near], int(np.count_nonzero(sizes > 1))
     return LagCensus(lags * step, counts[lags, FOUND], examples[lags], cells)
@@ -128,8 +131,7 @@ def _of_sample(groups: Groups, timeline: Timeline, search: LagSearch, pool: Pool
             blocks = (rest._replace(start=start, stop=stop) for start, stop in cuts)
             count = partial(_counted, timeline, search._replace(max_lag=longest))
             found = reduce(_joined, pool.map(count, blocks), found)
-    with_rows = int(np.count_nonzero(bounds[1:] > bounds[:-1]))
-    return found._replace(groups=with_rows, rows=int(bounds[-1] - bounds[0]))
+    return found._replace(groups=units_with_rows(groups), rows=int(bounds[-1] - bounds[0]))
 
 
 def _find_lags(

@@ -2,6 +2,9 @@
 
 A pair has an earlier value and a change, each less its lag's centre. The later
 value is their sum. A *record* holds the weighted sums of some pairs of one lag.
+
+Each lag has a *slot*. If `starts` is not empty, then times number the waves, and each pair of
+waves has a slot: those of a later wave `t` run from `starts[t]` to `starts[t + 1]`, by lag from 0.
 """
 
 from typing import Any
@@ -18,13 +21,32 @@ EXAMPLES = 9  # Pairs of a lag, from as many outermost groups. Their medians are
 OF_EARLIER, OF_CHANGE = range(2)  # The columns of a lag's examples, and of its centres.
 FOUND, TAKEN, NEXT_GROUP = range(3)  # The columns of `count_pairs`.
 GROUP, SLOT = range(2)  # The columns of `owners` in `sum_pairs`.
+_UNWANTED, _TOO_FAR = -1, -2  # In place of a slot.
+RECENT = 1024  # The times that `distinct_times` remembers.
+
+
+@kernel
+def distinct_times(times: Ints, recent: Ints, found: Ints) -> int:
+    """Write each time to `found` at least once, and count what is written.
+
+    `recent[k]` must start as a number that is not k modulo `RECENT`.
+    """
+    count = 0
+    for time in times:
+        if recent[time & (RECENT - 1)] != time:
+            recent[time & (RECENT - 1)] = time
+            found[count] = time
+            count += 1
+    return count
 
 
 @helper
 def _slot_of(lag: int, lags: Ints) -> int:
-    """The position of a lag that is at most the last of `lags`, or -1."""
+    """The position of a lag among `lags`."""
+    if lag > lags[len(lags) - 1]:
+        return _TOO_FAR
     if lags[len(lags) - 1] - lags[0] == len(lags) - 1:
-        return int(lag - lags[0]) if lag >= lags[0] else -1
+        return int(lag - lags[0]) if lag >= lags[0] else _UNWANTED
     low, high = 0, len(lags) - 1
     while low < high:
         middle = (low + high) >> 1
@@ -32,7 +54,13 @@ def _slot_of(lag: int, lags: Ints) -> int:
             low = middle + 1
         else:
             high = middle
-    return low if lags[low] == lag else -1
+    return low if lags[low] == lag else _UNWANTED
+
+
+@helper
+def _slot_of_waves(later: int, lag: int, starts: Ints) -> int:
+    """The slot of a pair of waves."""
+    return int(starts[later] + lag) if starts[later] + lag < starts[later + 1] else _TOO_FAR
 
 
 @helper
@@ -56,6 +84,7 @@ def sum_pairs(
     bounds: Ints,
     groups: Ints,
     weights: Floats,
+    starts: Ints,
     lags: Ints,
     centres: Floats,
     by_group: bool,
@@ -71,7 +100,7 @@ def sum_pairs(
     as are made, PAIR_FIELDS) holds zeros. `owners` gets each one's group and slot.
     """
     count = oldest = 0
-    least, most = lags[0], lags[len(lags) - 1]
+    least, by_wave = lags[0], len(starts) > 0
     for group in range(len(groups) - 1):
         if by_group:
             oldest = count
@@ -81,10 +110,11 @@ def sum_pairs(
                 while first < stop and times[first] - times[i] < least:
                     first += 1
                 for j in range(first, stop):
-                    if times[j] - times[i] > most:
+                    lag = times[j] - times[i]
+                    slot = _slot_of_waves(times[j], lag, starts) if by_wave else _slot_of(lag, lags)
+                    if slot == _TOO_FAR:
                         break
-                    slot = _slot_of(times[j] - times[i], lags)
-                    if slot < 0:
+                    if slot == _UNWANTED:
                         continue
                     if newest[slot] < oldest:
                         newest[slot] = count
@@ -98,27 +128,37 @@ def sum_pairs(
 
 @kernel
 def count_pairs(
-    times: Ints, y: Floats, bounds: Ints, groups: Ints, reach: int, counts: Ints, examples: Floats
+    times: Ints,
+    y: Floats,
+    bounds: Ints,
+    groups: Ints,
+    starts: Ints,
+    reach: int,
+    counts: Ints,
+    examples: Floats,
 ) -> None:
     """Count the pairs that are at most `reach` rows apart, and keep each lag's first examples.
 
-    `counts[lag]` has the pairs, the examples, and the first group that may give another.
+    `counts[slot]` has the pairs, the examples, and the first group that may give another. Without
+    `starts`, a lag is its own slot.
     """
+    for slot in range(len(counts)):
+        counts[slot, NEXT_GROUP] = 0
     for group in range(len(groups) - 1):
         for cell in range(groups[group], groups[group + 1]):
             stop = bounds[cell + 1]
             for i in range(bounds[cell], stop):
-                j = i + 1
-                while j < stop and j - i <= reach and times[j] - times[i] < len(counts):
+                for j in range(i if len(starts) else i + 1, smaller(stop, i + reach + 1)):
                     lag = times[j] - times[i]
-                    counts[lag, FOUND] += 1
-                    taken = counts[lag, TAKEN]
-                    if taken < EXAMPLES and counts[lag, NEXT_GROUP] <= group:
-                        examples[lag, taken, OF_EARLIER] = y[i]
-                        examples[lag, taken, OF_CHANGE] = y[j] - y[i]
-                        counts[lag, TAKEN] = taken + 1
-                        counts[lag, NEXT_GROUP] = group + 1
-                    j += 1
+                    slot = _slot_of_waves(times[j], lag, starts) if len(starts) else lag
+                    if not 0 <= slot < len(counts):
+                        break
+                    counts[slot, FOUND] += 1
+                    taken = counts[slot, TAKEN]
+                    if taken < EXAMPLES and counts[slot, NEXT_GROUP] <= group:
+                        examples[slot, taken, OF_EARLIER] = y[i]
+                        examples[slot, taken, OF_CHANGE] = y[j] - y[i]
+                        counts[slot, TAKEN], counts[slot, NEXT_GROUP] = taken + 1, group + 1
 
 
 @kernel
@@ -133,10 +173,13 @@ def longest_span(times: Ints, bounds: Ints) -> int:
 
 
 @helper
-def _lay_out(times: Ints, y: Floats, bounds: Ints, grid: Floats, spans: Ints) -> None:
-    """Put each cell in a lane of `grid`, at its times less its first. Gaps are NaN.
+def _lay_out(
+    times: Ints, y: Floats, bounds: Ints, aligned: bool, grid: Floats, spans: Ints
+) -> None:
+    """Put each cell in a lane of `grid`, at its times less its first, or as they are if `aligned`.
 
     Each row of `grid` takes `WIDTH` cells, and `spans` gets the steps that they cover.
+    Gaps are NaN.
     """
     for row in range(len(grid)):
         spans[row] = 0
@@ -145,7 +188,7 @@ def _lay_out(times: Ints, y: Floats, bounds: Ints, grid: Floats, spans: Ints) ->
     for cell in range(smaller(len(bounds) - 1, WIDTH * len(grid))):
         start, stop = np.uint64(bounds[cell]), np.uint64(bounds[cell + 1])
         if start < stop:
-            row, lane, first = cell // WIDTH, cell % WIDTH, times[start]
+            row, lane, first = cell // WIDTH, cell % WIDTH, 0 if aligned else times[start]
             for i in range(start, stop):
                 grid[np.uint64(row), np.uint64((times[i] - first) * WIDTH + lane)] = y[i]
             span = times[stop - np.uint64(1)] - first + 1
@@ -154,11 +197,16 @@ def _lay_out(times: Ints, y: Floats, bounds: Ints, grid: Floats, spans: Ints) ->
 
 @helper
 def _lane_records(
-    grid: Floats, row: int, span: int, lag: int, centres: tuple[float, float], weights: Any
+    grid: Floats,
+    row: int,
+    steps: tuple[int, int],
+    lag: int,
+    centres: tuple[float, float],
+    weights: Any,
 ) -> tuple[Any, ...]:
-    """The fields of a record at one lag, with a lane for each cell in a row of the grid."""
+    """The fields of a record, from some earlier `steps`, with a lane for each cell of a row."""
     pairs = earliers = products = change1 = change2 = change3 = change4 = repeat(0.0)
-    for step in range(span - lag):
+    for step in range(steps[0], steps[1]):
         value = load(grid, (row, step * WIDTH))
         gap = load(grid, (row, (step + lag) * WIDTH)) - value
         earlier = if_missing(gap, 0.0, value - centres[OF_EARLIER])
@@ -179,6 +227,7 @@ def sum_pairs_on_grid(
     y: Floats,
     bounds: Ints,
     weights: Floats,
+    later: Ints,
     lags: Ints,
     centres: Floats,
     grid: Floats,
@@ -191,15 +240,22 @@ def sum_pairs_on_grid(
     `weights` has one for each cell, and then zeros up to whole lanes. `records` is overwritten
     with one for each lag and, within that, each of `weights`. If it is empty, the sums are added
     to `lanes`, of shape (lags, PAIR_FIELDS * WIDTH). `grid` and `spans` are scratch.
+    For pairs of waves, `later` has each slot's later wave.
     """
     for tile in range(0, len(weights), WIDTH * len(grid)):
-        _lay_out(times, y, bounds[tile:], grid, spans)
+        _lay_out(times, y, bounds[tile:], len(later) > 0, grid, spans)
         for row in range(smaller(len(grid), (len(weights) - tile) // WIDTH)):
             first = tile + WIDTH * row
             weight = load(weights, first)
             for slot in range(len(lags)):
                 centre = centres[slot, OF_EARLIER], centres[slot, OF_CHANGE]
-                sums = _lane_records(grid, row, spans[row], lags[slot], centre, weight)
+                lag = lags[slot]
+                steps = (
+                    (later[slot] - lag, later[slot] - lag + 1)
+                    if len(later)
+                    else (0, spans[row] - lag)
+                )
+                sums = _lane_records(grid, row, steps, lag, centre, weight)
                 if len(records):  # The last two blocks overlap.
                     record = slot * len(weights) + first
                     store_columns(records, (record, 0), sums[0:4])

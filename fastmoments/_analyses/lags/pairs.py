@@ -12,7 +12,7 @@ from ..._compiled.kernels.lanes import WIDTH, whole_lanes
 from ..._compiled.reduction.sums import Groups, GroupSums, PlainSums, Totals
 from ..._engines.timeline import Series, Timeline, cuts_of, row_bounds
 from . import kernels
-from .census import LagCensus
+from .census import NO_WAVES, LagCensus
 from .kernels import GROUP, PAIR_FIELDS, PAIRS, SLOT
 
 LAG_STATISTICS = ("covariance", "change_mu2", "change_skewness", "change_kurtosis")
@@ -23,9 +23,9 @@ _ROUNDING = 1e-15
 _DIGITS_LEFT = 1e-11  # Of a sum, the least share that can be told from its rounding error.
 
 
-def _grid_for(series: Series) -> Floats | None:
+def _grid_for(series: Series, starts: Ints) -> Floats | None:
     """Scratch for `sum_pairs_on_grid`, unless gaps would fill most of it."""
-    span = kernels.longest_span(series.times, series.cells)
+    span = len(starts) - 1 if len(starts) else kernels.longest_span(series.times, series.cells)
     lanes = whole_lanes(len(series.cells) - 1)
     if not 0 < span * lanes <= _SPARSEST_GRID * len(series.y):
         return None
@@ -33,18 +33,21 @@ def _grid_for(series: Series) -> Floats | None:
 
 
 @np.errstate(all="ignore")  # Values out of range are refused later.
-def _on_grid(series: Series, grid: Floats, lags: Ints, centres: Floats, by_group: bool) -> Floats:
+def _on_grid(
+    series: Series, starts: Ints, grid: Floats, lags: Ints, centres: Floats, by_group: bool
+) -> Floats:
     """The sums of each lag that fits on the grid: (lags, groups or 1, PAIR_FIELDS).
 
     Up to `WIDTH` groups without rows may follow the last.
     """
-    lags, cells = lags[: np.searchsorted(lags, grid.shape[1] // WIDTH)], len(series.cells) - 1
+    lags, cells = read_only(lags[lags < grid.shape[1] // WIDTH]), len(series.cells) - 1
     weights = np.append(series.cell_weights, np.zeros(whole_lanes(cells) - cells))
     lanes = aligned((len(lags), PAIR_FIELDS * WIDTH))
     records = np.empty((len(lags), len(weights) if by_group else 0, PAIR_FIELDS))
     rows, scratch = (series.times, series.y, series.cells), (grid, np.empty(len(grid), np.int64))
     flat = records.reshape(-1, PAIR_FIELDS)
-    kernels.sum_pairs_on_grid(*rows, weights, lags, centres, *scratch, lanes, flat)
+    later = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    kernels.sum_pairs_on_grid(*rows, weights, later, lags, centres, *scratch, lanes, flat)
     if not by_group:
         return np.asarray(lanes.reshape(-1, 1, PAIR_FIELDS, WIDTH).sum(axis=-1))
     if cells > len(series.weights):  # Every group has a cell, so some have several.
@@ -53,7 +56,7 @@ def _on_grid(series: Series, grid: Floats, lags: Ints, centres: Floats, by_group
 
 
 def _pair_by_pair(
-    series: Series, lags: Ints, centres: Floats, by_group: bool
+    series: Series, starts: Ints, lags: Ints, centres: Floats, by_group: bool
 ) -> tuple[Ints, Ints, Floats]:
     """For each lag that occurs, or each lag of each group: its group, its place and its sums."""
     room = len(lags)
@@ -62,7 +65,7 @@ def _pair_by_pair(
         room = min(room * len(series.weights), int((sizes * np.minimum(sizes, room)).sum()))
     sums, owners = np.zeros((room, PAIR_FIELDS)), np.empty((room, 2), np.int64)
     newest = np.full(len(lags), -1)
-    count = kernels.sum_pairs(*series, lags, centres, by_group, newest, sums, owners)
+    count = kernels.sum_pairs(*series, starts, lags, centres, by_group, newest, sums, owners)
     order = np.argsort(owners[:count, SLOT].astype(np.min_scalar_type(len(lags))), kind="stable")
     return owners[order, GROUP], owners[order, SLOT], sums.take(order, axis=0)
 
@@ -97,6 +100,10 @@ class PairSums(PlainSums):
         rows_per_group = (bounds[-1] - bounds[0]) // len(bounds) + 1
         return cuts_of(groups, max(BLOCK_PAIRS // min(lags, rows_per_group), 1))
 
+    def series(self, groups: Groups) -> tuple[Series, Ints]:
+        """Some groups' rows, and the kernels' `starts`."""
+        return self.timeline.series(groups), NO_WAVES
+
     def _lags_of(self, sample: int) -> tuple[Ints, Floats]:
         """A sample's lags, and their centres."""
         of_sample = slice(self.bounds[sample], self.bounds[sample + 1])
@@ -104,23 +111,23 @@ class PairSums(PlainSums):
 
     def block_totals(self, groups: Groups) -> Totals:
         """See `PlainSums`."""
-        series, lags = self.timeline.series(groups), self._lags_of(groups.sample)
-        if (grid := _grid_for(series)) is None:
-            _, places, sums = _pair_by_pair(series, *lags, by_group=False)
+        (series, starts), lags = self.series(groups), self._lags_of(groups.sample)
+        if (grid := _grid_for(series, starts)) is None:
+            _, places, sums = _pair_by_pair(series, starts, *lags, by_group=False)
         else:
-            sums = _on_grid(series, grid, *lags, by_group=False)[:, 0]
+            sums = _on_grid(series, starts, grid, *lags, by_group=False)[:, 0]
             places = np.arange(len(sums))
         return Totals(self.bounds[groups.sample] + places, sums)
 
     def group_sums(self, groups: Groups) -> GroupSums:
         """A group without a pair at a lag is not present there."""
-        series, lags = self.timeline.series(groups), self._lags_of(groups.sample)
-        if (grid := _grid_for(series)) is None:
-            owners, places, sums = _pair_by_pair(series, *lags, by_group=True)
+        (series, starts), lags = self.series(groups), self._lags_of(groups.sample)
+        if (grid := _grid_for(series, starts)) is None:
+            owners, places, sums = _pair_by_pair(series, starts, *lags, by_group=True)
             bounds = np.flatnonzero(np.diff(places, prepend=-1, append=len(self.lags)))
             places, owners = places[bounds[:-1]], groups.start + owners
         else:
-            records = _on_grid(series, grid, *lags, by_group=True)
+            records = _on_grid(series, starts, grid, *lags, by_group=True)
             places, sums = np.arange(len(records)), records.reshape(-1, PAIR_FIELDS)
             bounds = np.arange(len(records) + 1) * records.shape[1]
             owners = np.minimum(groups.start + np.arange(records.shape[1]), groups.stop - 1)

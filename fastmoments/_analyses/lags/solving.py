@@ -1,22 +1,25 @@
 """From a study to a line for each lag of each sample."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from ..._base.arrays import Floats, Numbers
+from ..._base.arrays import Floats, Ints, Numbers
 from ..._base.errors import InputError
 from ..._base.notes import Note, note
 from ..._engines.timeline import timeline_of
 from ..._inference.doubts import ENOUGH_GROUPS
 from ..._inference.jackknife import Jackknife
-from ..._pipeline.in_time import check_range, on_untimed
+from ..._pipeline.in_time import check_range, on_each, on_untimed, require_rows
 from ..._pipeline.study import Study
 from ..._report.results import Remark, Results, notes_with
-from .census import LagCensus, LagSearch, census_of
+from .census import LagSearch, census_of
+from .each_time import GroupCounts, WavePairSums, wave_pairs
 from .kernels import CHANGE2, OF_CHANGE, PAIRS, WEIGHT
 from .pairs import LAG_STATISTICS, PairSums
+from .waves import waves_of
 
 
 def _no_pairs(study: Study) -> Note:
@@ -27,53 +30,92 @@ def _no_pairs(study: Study) -> Note:
 
 
 @np.errstate(all="ignore")
-def _check_range(study: Study, job: PairSums, sums: Floats) -> None:
+def _check_range(study: Study, job: PairSums, sums: Floats, samples: Ints) -> None:
     spread, centre = np.sqrt(sums[:, CHANGE2] / sums[:, WEIGHT]), job.centres[:, OF_CHANGE]
-    samples = np.repeat(np.arange(study.size), np.diff(job.bounds))
-    check_range(study, np.maximum(spread, np.abs(centre)), samples)
+    check_range(study, np.where(sums[:, PAIRS] > 0, np.maximum(spread, np.abs(centre)), 0), samples)
 
 
-def _notes(study: Study, census: LagCensus, pairs: Floats, lacks_se: Numbers) -> Iterator[Note]:
-    outer, enough = study.model.levels[0], ENOUGH_GROUPS[2]
+def _on_errors(study: Study, lacks_se: Numbers, few: Numbers) -> Iterator[Note]:
+    """The notes of one result, from a flag for each of its lines."""
+    outer = study.model.levels[0]
     if lacks_se.any():
         yield note("se_not_available", say=["lags"], outer=outer)
-    if study.options.se and (few := np.minimum(census.groups, pairs) < enough).any():
+    if few.any():
         which = "all" if few.all() else "some"
-        yield note("few_groups", say=["lags"], which=which, enough=enough, outer=outer)
+        yield note("few_groups", say=["lags"], which=which, enough=ENOUGH_GROUPS[2], outer=outer)
+
+
+class _Lines(NamedTuple):
+    """The lines of all results, each of which is one of the `targets` of some sums."""
+
+    study: Study  # It has a row for each result.
+    samples: Ints  # That of each result.
+    targets: Ints
+    results: Ints  # That of each line.
+    lags: Ints
+
+
+def _lines_by_time(study: Study, job: WavePairSums, sums: Floats) -> _Lines:
+    """A result for each wave. A pair of waves that too few groups have gets no line."""
+    if study.options.min_count and len(study.model.levels) > 1:
+        sums = study.samples.sums(GroupCounts(**vars(job)))[0].sums
+    groups, waves, later = sums[:, PAIRS], job.waves, job.later
+    shown, samples, at = waves.split(study, np.ones(len(waves.times), bool))
+    result_of = np.full(len(waves.times), -1)
+    result_of[at[at >= 0]] = np.flatnonzero(at >= 0)
+    targets = np.flatnonzero((groups > 0) & ~study.too_few(groups) & (result_of[later] >= 0))
+    lags = (waves.times[later] - waves.times[later - job.lags])[targets]
+    shown = shown.resting_on(np.where(at < 0, np.inf, groups[job.starts[:-1][at]]))
+    return _Lines(shown, samples, targets, result_of[later[targets]], lags)
 
 
 def solve(study: Study) -> Results:
-    """A sample without pairs gets one line, which says so."""
-    samples, max_lag = study.samples, study.options.max_lag
-    timeline = timeline_of(samples)
-    censuses = census_of(samples, timeline, LagSearch(max_lag and int(max_lag)))
-    job = PairSums.at(timeline, censuses)
-    (summed,) = samples.sums(job)
-    _check_range(study, job, summed.sums)
-    estimates, counts = summed.solve(), np.diff(job.bounds)
-    columns = {
-        "pairs": summed.sums[:, PAIRS],
-        **dict(zip(LAG_STATISTICS, estimates.T, strict=True)),
-    }
-    lacks_se = np.zeros(len(estimates), bool)
-    if study.options.se:
-        groups = np.repeat([census.groups for census in censuses], counts)
-        se = Jackknife(samples, [summed], estimates, groups=groups).se
+    """A result without pairs gets one line, which says so."""
+    options = study.options
+    job: PairSums
+    if options.each_time:
+        waves = waves_of(study)
+        job, rows, units = wave_pairs(study, waves), waves.rows, waves.units
+    else:
+        timeline, search = (
+            timeline_of(study.samples),
+            LagSearch(options.max_lag and int(options.max_lag)),
+        )
+        censuses = census_of(study.samples, timeline, search)
+        rows, units = np.array([(census.rows, census.groups) for census in censuses], float).T
+        job = PairSums.at(timeline, censuses)
+    require_rows(study, rows, "There are no lags.")
+    (summed,) = study.samples.sums(job)
+    parents = np.repeat(np.arange(study.size), np.diff(job.bounds))
+    _check_range(study, job, summed.sums, parents)
+    if isinstance(job, WavePairSums):
+        lines = _lines_by_time(study, job, summed.sums)
+    else:
+        lines = _Lines(study, np.arange(study.size), np.arange(len(parents)), parents, job.lags)
+
+    estimates, pairs = summed.solve(), summed.sums[:, PAIRS]
+    columns = {"pairs": pairs, **dict(zip(LAG_STATISTICS, estimates.T, strict=True))}
+    lacks_se = few = np.zeros(len(estimates), bool)
+    if options.se:
+        se = Jackknife(study.samples, [summed], estimates, groups=units[parents]).se
         columns |= {f"{name}_se": found for name, found in zip(LAG_STATISTICS, se.T, strict=True)}
         lacks_se = (np.isnan(se) & ~np.isnan(estimates)).any(axis=1)
+        few = np.minimum(units[parents], pairs) < ENOUGH_GROUPS[2]
 
-    on_time = list(timeline.scale.notes(study.model))
-    by_lag = (np.split(column, job.bounds[1:-1]) for column in (columns["pairs"], lacks_se))
-    by_sample = enumerate(zip(censuses, *by_lag, strict=True))
-    notes = {sample: [*_notes(study, *found), *on_time] for sample, found in by_sample}
-    blanks = job.bounds[:-1][counts == 0]
-    lags = np.insert(job.lags, blanks, 0)
+    counts = np.bincount(lines.results, minlength=lines.study.size)
+    starts, on_time = counts.cumsum() - counts, list(job.timeline.scale.notes(study.model))
+    notes = {
+        result: [*_on_errors(study, lacks_se[targets], few[targets]), *on_time]
+        for result, targets in enumerate(np.split(lines.targets, starts[1:]))
+    }
+    blanks = starts[counts == 0]
     for name, column in columns.items():
-        columns[name] = np.insert(column, blanks, 0 if name == "pairs" else np.nan)
-    keys = {"lag": pa.array(lags, mask=lags == 0)}
+        columns[name] = np.insert(column[lines.targets], blanks, 0 if name == "pairs" else np.nan)
+    lags = np.insert(lines.lags, blanks, -1)
+    keys = {"lag": pa.array(lags, mask=lags < 0)}
     unpaired = Remark(counts == 0, [_no_pairs(study)], "not_identified")
-    untimed = on_untimed(study, np.array([census.rows for census in censuses]))
-    results = study.results(np.maximum(counts, 1), keys, columns, {}, [unpaired, untimed], notes)
+    remarks = unpaired, on_each(on_untimed(study, rows), lines.samples)
+    results = lines.study.results(np.maximum(counts, 1), keys, columns, {}, remarks, notes)
     if not len(job.lags):
         dropped = [found.message for found, _ in notes_with(results, ["rows_dropped"])]
         raise InputError(" ".join(["There are no lags.", _no_pairs(study).message, *dropped[:1]]))

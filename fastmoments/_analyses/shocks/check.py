@@ -5,26 +5,36 @@ variances are pooled over the same waves, with the same weights.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from ..._base.arrays import Floats, Ints
-from ..._compiled.reduction.sums import Groups, GroupSums, PlainSums, Totals
+from ..._compiled.kernels.lanes import WIDTH
+from ..._compiled.reduction.sums import Groups, Totals
+from .cumulants import MU2, PAIRED_TERMS, WEIGHT
 from .sums import ShockSums
+from .sweep import Lanes, WaveSums
 
 
-@dataclass(frozen=True)
-class LagCheck(PlainSums):
+def _side_by_side(shorter: Floats, longer: Floats) -> Floats:
+    """Of each vector of lanes, the first two of one and the first two of the other."""
+    halves = [each.reshape(len(each), -1, WIDTH)[..., :2] for each in (shorter, longer)]
+    return np.concatenate(halves, axis=-1).reshape(shorter.shape)
+
+
+class LagCheck(WaveSums):
     """The sums of the `shorter` windows, and then those of the `longer`."""
 
-    shorter: ShockSums
-    longer: ShockSums
+    paired = True
 
-    @property
-    def width(self) -> int:  # type: ignore[override]
-        """See `PlainSums`."""
-        return 2 * self.shorter.width
+    def __init__(self, shorter: ShockSums, longer: ShockSums) -> None:
+        self.shorter, self.longer = shorter, longer
+        self.waves, self.order, self.width = shorter.waves, shorter.order, 2 * shorter.width
+        self.lanes = Lanes(
+            np.concatenate([shorter.windows.ends, longer.windows.ends], axis=1),
+            _side_by_side(shorter.lanes.centres, longer.lanes.centres),
+            _side_by_side(shorter.lanes.spans, longer.lanes.spans),
+        )
 
     def cuts(self, groups: Groups) -> Sequence[int]:
         """See `PlainSums`."""
@@ -35,24 +45,16 @@ class LagCheck(PlainSums):
         first, second = self.shorter.block_totals(groups), self.longer.block_totals(groups)
         return first._replace(sums=np.hstack([first.sums, second.sums]))
 
-    def group_sums(self, groups: Groups) -> GroupSums:
-        """See `PlainSums`."""
-        first, second = self.shorter.group_sums(groups), self.longer.group_sums(groups)
-        return first._replace(sums=np.hstack([first.sums, second.sums]))
+    def in_lanes(self, sums: Floats) -> Floats:
+        """See `WaveSums`."""
+        both = _side_by_side(*map(self.shorter.in_lanes, np.hsplit(sums, 2)))
+        return both if self.shorter.layers > 1 else both[:, : PAIRED_TERMS * WIDTH].copy()
 
-    def variances(self, sums: Floats, targets: Ints) -> tuple[Floats, Floats]:
+    def variances(self, rows: Floats) -> list[Floats]:
         """Each shock's, from the shorter windows and from the longer."""
-        halves = np.hsplit(sums, 2)
-        shorter, longer = self.shorter.waves(halves[0], 2), self.longer.waves(halves[1], 2)
-        weights = np.where(shorter.weight > 0, longer.weight, 0.0)
-        total = (weights * self.shorter.windows.spans[targets]).sum(axis=1)
-        first, second = (
-            np.where(weights > 0, waves.mu2 / waves.weight * weights, 0.0).sum(axis=1) / total
-            for waves in (shorter, longer)
-        )
-        return first, second
+        return np.hsplit(rows[:, MU2 : MU2 + WIDTH] / rows[:, WEIGHT : WEIGHT + WIDTH], 2)
 
     def solve(self, sums: Floats, targets: Ints) -> Floats:
         """The difference in each shock's variance."""
-        shorter, longer = self.variances(sums, targets)
+        shorter, longer = self.variances(sums)
         return shorter - longer

@@ -3,9 +3,9 @@
     permanent    a = y(t) - y(previous)    b = y(after) - y(before previous)
     transitory   a = y(t) - y(before)      b = y(t) - y(after)
 
-A *window* is the waves that one shock needs. Waves are numbered from 0, and one spare number
-after the last stands for a wave that does not exist. A cell's values are spread over an array
-that is NaN elsewhere, so a or b is NaN unless the cell has the whole window.
+A *window* is the four waves that one shock needs, and `ends[wave, shock]` lists them as above.
+The number after the last wave stands for one that does not exist. A cell's values are spread over
+an array that is NaN elsewhere, so a or b is NaN unless the cell has the whole window.
 """
 
 from math import nan
@@ -16,12 +16,15 @@ import numpy as np
 from ..._base.arrays import Floats, Ints, Numbers
 from ..._compiled.kernels.compiling import helper, kernel
 from ..._compiled.kernels.lanes import WIDTH, if_less, if_missing, load, repeat, store, totals
+from ..lags.kernels import EXAMPLES
 
-PREVIOUS, BEFORE_PREVIOUS, BEFORE, AFTER = range(4)  # The columns of `windows`.
+PERMANENT, TRANSITORY = range(2)
+A, B = range(2)
 POWERS = WIDTH * WIDTH  # The sum of a^i b^j is at 4 j + i, for i and j to 3 and i + j to 4.
-ROWS, ROWS_USED, GROUPS_USED = range(3)  # Counts, in the place of the spare wave's sums.
-EXAMPLES = 9  # Of a window, from as many outermost groups. Their medians are its centres.
-RECENT = 1024  # The times that `distinct_times` remembers.
+# A wave's row of sums starts with these, and goes on with (shocks, layers, POWERS). *Leavers* have
+# the transitory shock's a, but not its b. A sample's counts are spread over its waves.
+LEAVERS, LEAVERS_A, LEAVERS_A2, LEAVERS_A4, ROWS_USED, GROUPS_USED = range(6)
+FIRST_POWER = 2 * WIDTH
 _SPARSEST = 12  # A tile takes no more cells once it has so many places for each of their rows.
 
 # Some cells side by side, with a column for each. The values by wave, which start as NaN; marks
@@ -29,31 +32,11 @@ _SPARSEST = 12  # A tile takes no more cells once it has so many places for each
 Tile = tuple[Floats, Floats, Floats, Floats]
 
 
-@kernel
-def distinct_times(times: Ints, recent: Ints, found: Ints) -> int:
-    """Write each time to `found` at least once, and count what is written.
-
-    `recent[k]` must start as a number that is not k modulo `RECENT`.
-    """
-    count = 0
-    for time in times:
-        if recent[time & (RECENT - 1)] != time:
-            recent[time & (RECENT - 1)] = time
-            found[count] = time
-            count += 1
-    return count
-
-
 @helper
-def _differences(values: Floats, windows: Ints, wave: int) -> tuple[float, float, float, float]:
-    """The permanent shock's a and b, and then the transitory shock's."""
-    now, after = values[wave], values[windows[wave, AFTER]]
-    return (
-        now - values[windows[wave, PREVIOUS]],
-        after - values[windows[wave, BEFORE_PREVIOUS]],
-        now - values[windows[wave, BEFORE]],
-        now - after,
-    )
+def differences(values: Floats, ends: Numbers, wave: int, shock: int) -> tuple[float, float]:
+    """A cell's a and b, from its values by wave."""
+    a = values[ends[wave, shock, 0]] - values[ends[wave, shock, 1]]
+    return a, values[ends[wave, shock, 2]] - values[ends[wave, shock, 3]]
 
 
 @kernel
@@ -64,17 +47,19 @@ def find_examples(
     groups: Ints,
     wave_at: Numbers,
     first_time: int,
-    windows: Ints,
+    ends: Numbers,
     values: Floats,
+    next_group: Ints,
     taken: Ints,
     examples: Floats,
     wanted: int,
 ) -> int:
-    """Add to each window's examples of a and b, and count down how many more are `wanted`.
+    """Add to each window's `examples` of a and b, up to so many `wanted`, and count them.
 
-    `examples` is (waves, shocks, 2, EXAMPLES). `taken[wave, shock]` has their number, and the
-    first group that may give another. The other arguments are those of `sum_windows`.
+    `examples` is (waves, shocks, 2, EXAMPLES). For each window, `taken` has their number, and
+    `next_group` the first group that may give another. See `sum_windows` for the others.
     """
+    found = 0
     for group in range(len(groups) - 1):
         for cell in range(groups[group], groups[group + 1]):
             start, stop = cells[cell], cells[cell + 1]
@@ -82,18 +67,17 @@ def find_examples(
                 values[wave_at[times[i] - first_time]] = y[i]
             for i in range(start, stop):
                 wave = wave_at[times[i] - first_time]
-                both = _differences(values, windows, wave)
                 for shock in range(2):
-                    a, b, count = both[2 * shock], both[2 * shock + 1], taken[wave, shock, 0]
-                    if count < EXAMPLES and taken[wave, shock, 1] <= group and a + b == a + b:
-                        examples[wave, shock, 0, count], examples[wave, shock, 1, count] = a, b
-                        taken[wave, shock, 0], taken[wave, shock, 1] = count + 1, group + 1
-                        wanted -= 1
+                    (a, b), count = differences(values, ends, wave, shock), taken[wave, shock]
+                    if count < EXAMPLES and next_group[wave, shock] <= group and a + b == a + b:
+                        examples[wave, shock, A, count], examples[wave, shock, B, count] = a, b
+                        taken[wave, shock], next_group[wave, shock] = count + 1, group + 1
+                        found += 1
             for i in range(start, stop):
                 values[wave_at[times[i] - first_time]] = nan
-        if wanted == 0:
+        if found == wanted:
             break
-    return wanted
+    return found
 
 
 @helper
@@ -109,8 +93,8 @@ def _add_window(tile: Tile, cells: int, waves: Any, centres: Any, layer: int, su
     s = sa = sa2 = sa3 = sb = sab = sa2b = sa3b = zero = repeat(0.0)
     sb2 = sab2 = sa2b2 = sb3 = sab3 = zero
     for i in range(0, cells, WIDTH):
-        a = load(one, i) - load(two, i) - centres[0]
-        b = load(three, i) - load(four, i) - centres[1]
+        a = load(one, i) - load(two, i) - centres[A]
+        b = load(three, i) - load(four, i) - centres[B]
         either = a + b
         a, b = if_missing(either, zero, a), if_missing(either, zero, b)
         w = if_missing(either, zero, load(factors, (layer, i)))
@@ -130,22 +114,39 @@ def _add_window(tile: Tile, cells: int, waves: Any, centres: Any, layer: int, su
 
 
 @helper
+def _add_leavers(values: Floats, cells: int, waves: Any, centre: float, sums: Floats) -> None:
+    """Add the sums of the leavers at a transitory shock's window."""
+    now, before, after = values[waves[0]], values[waves[1]], values[waves[3]]
+    s = sa = sa2 = sa4 = zero = repeat(0.0)
+    for i in range(0, cells, WIDTH):
+        a = if_missing(load(after, i), load(now, i) - load(before, i) - centre, nan)
+        s, a = s + if_missing(a, zero, 1.0), if_missing(a, zero, a)
+        sa, sa2, sa4 = sa + a, sa2 + a * a, sa4 + (a * a) * (a * a)
+    _add_totals(sums, LEAVERS, s, sa, sa2, sa4)
+
+
+@helper
 def _add_windows(
-    tile: Tile, cells: int, lowest: int, highest: int, windows: Ints, centres: Floats, row: Floats
+    tile: Tile, cells: int, lowest: int, highest: int, ends: Numbers, centres: Floats, sums: Floats
 ) -> None:
     """Add every window that lies between two waves."""
-    layers = len(tile[2])
+    values, _, factors, _ = tile
     for wave in range(lowest, highest + 1):
-        previous, after = windows[wave, PREVIOUS], windows[wave, AFTER]
-        permanent = wave, previous, after, windows[wave, BEFORE_PREVIOUS]
-        transitory = wave, windows[wave, BEFORE], wave, after
         for shock in range(2):
-            waves = transitory if shock else permanent
+            window, row = ends[wave, shock], sums[wave]
+            waves = (
+                np.int64(window[0]),
+                np.int64(window[1]),
+                np.int64(window[2]),
+                np.int64(window[3]),
+            )
+            about = centres[wave, shock, A], centres[wave, shock, B]
             if min(waves) >= lowest and max(waves) <= highest:
-                about = centres[wave, 2 * shock], centres[wave, 2 * shock + 1]
-                for layer in range(layers):
-                    at = ((2 * wave + shock) * layers + layer) * POWERS
+                for layer in range(len(factors)):
+                    at = FIRST_POWER + (shock * len(factors) + layer) * POWERS
                     _add_window(tile, cells, waves, about, layer, row[at:])
+            if shock == TRANSITORY and max(waves) < len(values):
+                _add_leavers(values, cells, waves, about[A], row)
 
 
 @helper
@@ -181,7 +182,7 @@ def sum_windows(
     weights: Floats,
     wave_at: Numbers,
     first_time: int,
-    windows: Ints,
+    ends: Numbers,
     centres: Floats,
     tile: Tile,
     flat: Floats,
@@ -189,22 +190,17 @@ def sum_windows(
     owners: Ints,
     sums: Floats,
 ) -> None:
-    """Add each outermost group to its row of `sums`, or all to the only row.
+    """Add to `sums`, which has a row for each wave. Layer k has the weight to the power k.
 
-    A row is (waves + 1, shocks, layers, POWERS), and layer k has the weight to the power k.
-    A time's wave is `wave_at[time - first_time]`. `centres[wave]` is taken from `_differences`.
+    A time's wave is `wave_at[time - first_time]`. `centres` are taken from a and b.
     `flat` is the tile's values, `places` has room for its rows, and `owners` for its cells.
     """
     values, _, factors, used = tile
-    width, by_group, counts = (
-        values.shape[1],
-        len(sums) > 1,
-        len(windows) * 2 * len(factors) * POWERS,
-    )
+    width = values.shape[1]
     cell, group, counted = 0, 0, -1
     while cell < len(cells) - 1:
-        # Fill the tile, while its cells belong to one row and cover enough of its waves.
-        first_row, count, lowest, highest = cells[cell], 0, len(windows), 0
+        # Fill the tile, while its cells cover enough of its waves.
+        first_row, count, lowest, highest = cells[cell], 0, len(ends), 0
         while cell < len(cells) - 1 and count < width:
             while groups[group + 1] <= cell:
                 group += 1
@@ -212,8 +208,7 @@ def sum_windows(
             if start < stop:
                 low = min(lowest, int(wave_at[times[start] - first_time]))
                 high = max(highest, int(wave_at[times[stop - 1] - first_time]))
-                sparse = count * (high - low) > _SPARSEST * (stop - first_row)
-                if count and (sparse or (by_group and group != owners[0])):
+                if count * (high - low) > _SPARSEST * (stop - first_row):
                     break
                 for i in range(np.uint64(start), np.uint64(stop)):
                     wave = wave_at[np.uint64(times[i] - first_time)]
@@ -226,9 +221,8 @@ def sum_windows(
         if count == 0:
             break
 
-        row = sums[owners[0] if by_group else 0]
         _scatter(y[first_row : cells[cell]], places, flat)
-        _add_windows(tile, count, lowest, highest, windows, centres, row)
+        _add_windows(tile, count, lowest, highest, ends, centres, sums)
         _clear(tile, count, lowest, highest)
         rows_used, groups_used = 0.0, 0
         for i in range(count):
@@ -236,6 +230,5 @@ def sum_windows(
             latest = owners[i] if used[i] else counted
             groups_used += 1 if latest != counted else 0
             counted = latest
-        row[counts + ROWS] += cells[cell] - first_row
-        row[counts + ROWS_USED] += rows_used
-        row[counts + GROUPS_USED] += groups_used
+        sums[lowest, ROWS_USED] += rows_used
+        sums[lowest, GROUPS_USED] += groups_used

@@ -1,113 +1,83 @@
-"""From a study to the moments of its shocks: the sums, their errors, and the check of the lags."""
+"""From a study to the moments of its shocks: the sums, their errors, and the checks."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
-from ..._base.arrays import Floats, Ints, Numbers
+from ..._base.arrays import Floats, Ints
 from ..._engines.shards import Summed
-from ..._engines.timeline import timeline_of
 from ..._inference.covariances import Keep
 from ..._inference.hypotheses import normal_theory, tested
 from ..._inference.jackknife import Jackknife
 from ..._inference.statistics import STATISTICS
-from ..._pipeline.in_time import check_range
+from ..._pipeline.in_time import check_range, on_each, require_rows
 from ..._pipeline.levels import Levels
 from ..._pipeline.study import Study
 from ..._report.results import Remark, Results, Vector
+from ..lags.waves import Waves, waves_of
 from ..moments.serial_check import LEAST_ERRORS, LEAST_SHARE
 from . import SHOCKS, notes
 from .check import LagCheck
-from .kernels import GROUPS_USED, ROWS, ROWS_USED
-from .sums import GroupCounts, ShockSums
-from .windows import Waves, times_of, windows_of
+from .dropout import on_dropout
+from .kernels import GROUPS_USED, ROWS_USED
+from .sums import SHOCK_STATISTICS, GroupCounts, ShockSums
+from .windows import next_lags, windows_of
 
-MOST_WAVES = 20_000
-
-
-def _waves(study: Study) -> Waves:
-    timeline = timeline_of(study.samples)
-    found = times_of(study.samples, timeline)
-    times = np.unique(np.concatenate([some for _, some in found]))
-    if len(times) > MOST_WAVES:
-        raise notes.too_many_waves(study, len(times), MOST_WAVES)
-    if not len(times):
-        raise notes.no_shocks(study, 0)
-    in_sample = np.zeros((study.samples.size, len(times)), bool)
-    for sample, some in found:
-        in_sample[sample, np.searchsorted(times, some)] = True
-    return Waves(timeline, times, in_sample)
+MOST_WAVES = 20_000  # In one sample.
 
 
 def _job(study: Study, waves: Waves, lags: Ints) -> ShockSums:
+    windows, options = windows_of(study.samples, waves, lags), study.options
     layers = 1 if study.model.weights is None else 5
-    return ShockSums(windows_of(study.samples, waves, lags), int(study.options.order), layers)
+    return ShockSums(windows, int(options.order), layers, for_jackknife=options.se)
 
 
-def _typical_changes(study: Study, summed: Summed) -> Floats:
+def _typical_changes(study: Study, job: ShockSums, sums: Floats) -> Floats:
     """Each sample's root mean square of a and b, which is refused if it is out of range."""
-    powers = summed.job.powers(summed.sums).sum(axis=(1, 2))
-    spread = np.sqrt((powers[:, 0, 2] + powers[:, 2, 0]) / np.maximum(2 * powers[:, 0, 0], 1))
-    size = np.maximum(spread, np.abs(summed.job.windows.centres).max(axis=(1, 2)))
-    check_range(study, size, np.arange(len(size)))
+    persons, aa, bb = (job.waves.by_sample(job.total(sums, x).sum(1)) for x in ("", "aa", "bb"))
+    spread = np.sqrt((aa + bb) / np.maximum(2 * persons, 1))
+    centres = job.waves.by_sample(np.abs(job.windows.centres).max(axis=(1, 2)), np.maximum)
+    check_range(study, np.maximum(spread, centres), np.arange(study.size))
     return np.where(spread > 0, spread, 1.0)[:, None]
 
 
-class _Entries(NamedTuple):
-    """The results of one call: each sample, or with `each_time` some waves of each."""
-
-    samples: Ints
-    waves: Ints  # All 0 if the waves are pooled.
-    wave_count: int
-
-    def of(self, by_sample: Numbers) -> Numbers:
-        """From an array with some numbers for each wave of each sample."""
-        by_wave = by_sample.reshape(-1, self.wave_count, by_sample[0].size // self.wave_count)
-        return by_wave[self.samples, self.waves]
-
-    def remark(self, remark: Remark) -> Remark:
-        """A remark on samples, as one on each of their results."""
-        samples = self.samples
-        return Remark(remark.applies[samples], lambda i: remark.on(samples.item(i)), remark.code)
-
-
-def _add_errors(
-    study: Study, levels: Levels, summed: Summed, entries: _Entries, size: Floats
-) -> dict[str, Vector]:
+def _add_errors(levels: Levels, summed: Summed, samples: Ints, size: Floats) -> dict[str, Vector]:
     """The tests take the jackknife's variances, since nothing is assumed of the other shock."""
-    values, solved = levels.values, tuple(levels.statistics)
-    summed = summed._replace(job=replace(summed.job, solved=solved, for_jackknife=True))
-    dimensions = np.repeat([STATISTICS[name].dimension for name in levels.statistics], len(SHOCKS))
-    scale = size ** -np.tile(dimensions, entries.wave_count)
-    joint = len(dimensions) if study.size == 1 and not study.options.each_time else 0
-    jackknife = Jackknife(study.samples, [summed], summed.solve(), scale=scale, keep=Keep(joint))
-    levels.take_errors(jackknife, study.bases, entries.of)
-    values |= tested(values | normal_theory(values | {"raw_variance": values["positive_mu2"]}))
-    return (
-        {"_covariance": levels.covariance_fact(jackknife.covariance.matrices[0])} if joint else {}
+    study, values = levels.study, levels.values
+    full = np.hstack([values[name] for name in SHOCK_STATISTICS])
+    dimensions = np.repeat([STATISTICS[name].dimension for name in SHOCK_STATISTICS], len(SHOCKS))
+    joint = len(dimensions) if study.size == 1 else 0
+    jackknife = Jackknife(
+        study.samples,
+        [summed],
+        full,
+        scale=size[samples] ** -dimensions,
+        groups=np.where(values["count"].any(axis=1), summed.job.waves.units[samples], 0),
+        parents=samples,
+        keep=Keep(joint),
     )
+    levels.take_errors(jackknife)
+    values |= tested(values | normal_theory(values | {"raw_variance": values["positive_mu2"]}))
+    kept = jackknife.covariance
+    return {"_covariance": levels.covariance_fact(kept.matrices[0])} if kept else {}
 
 
 def _check_of_lags(study: Study, job: ShockSums, size: Floats) -> Iterator[Remark]:
     """Set the pooled variances beside those from the next longer windows."""
-    waves, least = job.windows.waves, study.options.min_count
-    next_lags = waves.next_lags(study.options.serial_lags)
-    check = LagCheck(job, _job(study, waves, next_lags))
+    waves, lags = job.waves, next_lags(job.waves, study.options.serial_lags)
+    check = LagCheck(job, _job(study, waves, lags))
     (summed,) = study.samples.sums(check)
-    mu2, next_mu2 = check.variances(summed.sums, np.arange(len(next_lags)))
-    if least:  # The note must not show what rests on too few groups.
+    mu2, next_mu2 = check.variances(waves.by_sample(check.solved(check.in_lanes(summed.sums))))
+    if study.options.min_count:  # The note must not show what rests on too few groups.
         groups = _groups_by_wave(study, check.longer, summed.sums[:, job.width :])
-        next_mu2[study.too_few(groups.max(axis=1))] = np.nan
+        next_mu2[study.too_few(waves.by_sample(groups, np.maximum))] = np.nan
     gap = mu2 - next_mu2
     material = np.abs(gap) > LEAST_SHARE * np.abs(mu2)
     se = np.where(np.isnan(gap), np.nan, np.inf)  # No error is needed for a small gap.
     if material.any():
-        summed = summed._replace(job=LagCheck(replace(job, for_jackknife=True), check.longer))
         se = np.where(material, Jackknife(study.samples, [summed], gap, scale=size**-2).se, se)
-    return notes.on_lags(study, next_lags, mu2, next_mu2, se, np.abs(gap) > LEAST_ERRORS * se)
+    return notes.on_lags(study, lags, mu2, next_mu2, se, np.abs(gap) > LEAST_ERRORS * se)
 
 
 def _groups_by_wave(study: Study, job: ShockSums, sums: Floats) -> Floats:
@@ -116,10 +86,10 @@ def _groups_by_wave(study: Study, job: ShockSums, sums: Floats) -> Floats:
     Persons stand in for them where no note and no `min_count` depends on the difference.
     """
     options = study.options
-    groups = persons = job.powers(sums)[..., 0, 0]
+    groups = persons = job.total(sums, "")
     if len(study.model.levels) > 1 and (options.min_count or (options.se and options.each_time)):
         (counted,) = study.samples.sums(GroupCounts(job.windows, job.order, 1, for_jackknife=True))
-        groups = counted.job.powers(counted.sums)[..., 0, 0]
+        groups = counted.sums[:, : len(SHOCKS)]
     return np.where(persons >= job.order, groups, 0.0)
 
 
@@ -128,63 +98,55 @@ def _fewest(groups: Floats) -> Floats:
     return np.asarray(np.where(groups > 0, groups, np.inf).min(axis=-1))
 
 
-def _each_wave(study: Study, waves: Waves, has_shock: Numbers) -> tuple[Study, _Entries]:
-    """A result for each wave that has a shock. A sample without any keeps one, at no time."""
-    has_shock[study.hidden] = False  # Not even its times are shown.
-    shown = has_shock.copy()
-    shown[~has_shock.any(axis=1), 0] = True
-    in_samples, at_waves = np.nonzero(shown)
-    entries = _Entries(in_samples, at_waves, len(waves.times))
-    positions = pa.array(entries.waves, mask=~entries.of(has_shock)[:, 0])
-    times = waves.timeline.scale.shown(waves.times).take(positions)
-    assert study.model.time is not None
-    return study.split(entries.samples, study.model.time, times), entries
-
-
 @np.errstate(all="ignore")  # What is not identified is NaN.
 def solve(study: Study) -> Results:
     """A result for each by-group and outcome, and with `each_time` for each of their waves."""
-    options, waves, samples = study.options, _waves(study), np.arange(study.samples.size)
-    (summed,) = study.samples.sums(_job(study, waves, np.full(len(samples), options.serial_lags)))
-    size, counts = _typical_changes(study, summed), summed.job.counts(summed.sums)
-    estimable = summed.job.values(summed.sums, samples)["count"] > 0
+    options, waves = study.options, waves_of(study)
+    require_rows(study, waves.rows, "No shock can be estimated.")
+    if (most_waves := int(np.diff(waves.bounds).max())) > MOST_WAVES:
+        raise notes.too_many_waves(study, most_waves, MOST_WAVES)
+    job = _job(study, waves, np.full(study.size, options.serial_lags))
+    (summed,) = study.samples.sums(job)
+    size, by_wave = _typical_changes(study, job, summed.sums), job.by_wave(summed.sums)
+    values, counts = job.values(waves.by_sample(by_wave)), waves.by_sample(summed.sums)
+    estimable = values["count"] > 0
     if not estimable.any() and not study.hidden.any():
-        raise notes.no_shocks(study, len(waves.times))
-    on_samples = list(notes.on_rows(study, counts[:, ROWS], counts[:, ROWS_USED]))
-    on_samples.append(Remark(samples >= 0, list(waves.timeline.scale.notes(study.model))))
-    if options.se:
-        checks = _check_of_lags(study, summed.job, size)
-        on_samples += (
-            each._replace(applies=each.applies & estimable.any(axis=1)) for each in checks
-        )
+        raise notes.no_shocks(study, most_waves)
+    on_samples = list(notes.on_rows(study, waves.rows, counts[:, ROWS_USED]))
+    on_samples.append(Remark(np.ones(study.size, bool), [*waves.timeline.scale.notes(study.model)]))
+    checks = list(_check_of_lags(study, job, size)) if options.se else []
+    for check in *checks, on_dropout(study, job, summed.sums):
+        on_samples.append(check._replace(applies=check.applies & estimable.any(axis=1)))
 
-    by_wave = _groups_by_wave(study, summed.job, summed.sums)
+    groups_by_wave = _groups_by_wave(study, job, summed.sums)
     if options.each_time:
-        summed = summed._replace(job=replace(summed.job, each_time=True))
-        shown, entries = _each_wave(study, waves, by_wave.max(axis=2) > 0)
-        groups = fewest = _fewest(entries.of(by_wave))
+        shown, samples, at = waves.split(study, groups_by_wave.max(axis=1) > 0)
+        exists, results = at[:, None] >= 0, np.full(len(by_wave), -1)
+        has_waves = waves.rows[samples] > 0  # Even a result at no time counts its shared groups.
+        results[np.maximum(at, waves.bounds[samples])[has_waves]] = np.flatnonzero(has_waves)
+        summed = summed._replace(job=replace(job, results=results, dense=bool(options.compare)))
+        values = job.values(np.where(exists, by_wave[at], 0.0))
+        groups = fewest = _fewest(groups_by_wave[at] * exists)
     else:  # For `min_count`, each shock needs one wave that has enough.
-        shown, entries = study, _Entries(samples, np.zeros_like(samples), 1)
-        groups = np.where(estimable.any(axis=1), counts[:, GROUPS_USED], np.inf)
-        fewest = _fewest(by_wave.max(axis=1))
-    shown = shown.resting_on(fewest)
-    found = summed.job.values(summed.sums, samples)
-    values = {name: entries.of(v.reshape(len(samples), -1)) for name, v in found.items()}
+        shown, samples, groups = study, np.arange(study.size), counts[:, GROUPS_USED]
+        fewest = _fewest(waves.by_sample(groups_by_wave, np.maximum))
     values["count_used"] = values["count"]
-    levels = Levels(shown, SHOCKS, values)
+    levels = Levels(shown.resting_on(fewest), SHOCKS, values)
     facts: dict[str, Vector] = {
         "estimator": "shocks",
         "serial_lags": np.full(shown.size, options.serial_lags),
+        "_title": "Shocks to",
+        "_assumption": notes.assumption(study),
+        "_counted": "units" if options.each_time else "units, summed over waves",
     }
-    facts |= {"_title": "Shocks to", "_assumption": notes.assumption(study)}
-    facts["_counted"] = "units" if options.each_time else "units, summed over waves"
     if options.se:
-        facts |= _add_errors(study, levels, summed, entries, size)
-    levels.blank_higher_orders()
+        facts |= _add_errors(levels, summed, samples, size)
 
-    remarks = list(notes.on_estimates(levels, estimable[entries.samples]))
+    levels.blank_higher_orders()
+    remarks = list(notes.on_estimates(levels, estimable[samples]))
     remarks += levels.plausibility(assumes_independence=False)
     if options.se:
-        remarks += levels.standard_errors(groups)
-    remarks += map(entries.remark, on_samples)
+        left_out = np.minimum(groups, waves.units[samples])
+        remarks += levels.standard_errors(np.where(values["count"].any(axis=1), left_out, np.inf))
+    remarks += (on_each(remark, samples) for remark in on_samples)
     return levels.results({}, facts, remarks)

@@ -1,28 +1,35 @@
 """The mergeable sums of every wave of a sample, and the moments that they give."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+from math import nan
 
 import numpy as np
 
 from ..._base.arrays import Floats, Ints, Numbers, aligned, read_only
-from ..._compiled.kernels.lanes import whole_lanes
+from ..._compiled.compiler.bytecode import Program, assemble
+from ..._compiled.compiler.tracing import Number, Trace, if_positive, maximum
+from ..._compiled.kernels.lanes import WIDTH, whole_lanes
 from ..._compiled.reduction import sums as plain
 from ..._compiled.reduction.jobs import Values
-from ..._compiled.reduction.sums import Groups, GroupSums, PlainSums, Totals
+from ..._compiled.reduction.sums import Groups, Totals
 from ..._engines.timeline import cuts_of
-from ..._inference.statistics import FIRST_NINE
-from ..._pipeline.levels import Levels
+from ..._inference.statistics import STATISTICS, Estimates
+from ..lags.waves import Waves
 from . import SHOCKS, kernels
-from .cumulants import Wave, wave_program
-from .kernels import POWERS, ROWS
+from .cumulants import CANCELLED, KAPPA4, MU2, MU3, SOLVED, SQUARE, TERMS, WEIGHT
+from .kernels import FIRST_POWER, PERMANENT, POWERS, TRANSITORY, A, B
+from .sweep import Lanes, WaveSums
 from .windows import Windows
 
-# A block has `BLOCK_GROUPS` times so many rows, and for the jackknife times so many sums.
-_ROWS_A_GROUP, _NUMBERS_A_GROUP = 128, 512
-_FEWEST_GROUPS = 64
+# The ICC has no meaning for shocks.
+SHOCK_STATISTICS = tuple(name for name, row in STATISTICS.items() if row.formula and name != "icc")
+# The transitory shock's a and b are alike, so a second lane has them swapped. The last is spare.
+_SHOCK_IN_LANE, _SWAPPED = [PERMANENT, TRANSITORY, TRANSITORY, PERMANENT], 2
+# A block has `BLOCK_GROUPS` times so many rows. For the jackknife it must stay in the cache.
+_ROWS_A_GROUP, _FOR_JACKKNIFE = 128, 16
+_ROWS_A_WAVE = 32  # But it has at least so many, lest its totals be larger than its rows.
 _TILE_CELLS, _TILE_PLACES = 120, 1 << 14
 
 
@@ -35,92 +42,151 @@ def _scratch(waves: int, layers: int) -> tuple[kernels.Tile, Floats, Numbers, In
     return tile, values.ravel(), np.empty(values.size, np.uint32), np.empty(cells, np.int64)
 
 
+@cache
+def _places(layers: int) -> Ints:
+    """For each sum of `cumulants` and each lane, its place in a wave's row."""
+    sums = [(0, term) for term in TERMS]
+    if layers > 1:
+        sums = [(layer, term) for layer in (1, 2) for term in TERMS] + [(0, ""), (3, ""), (4, "")]
+    places = []
+    for layer, term in sums:
+        for lane, shock in enumerate(_SHOCK_IN_LANE):
+            a, b = map(term.count, "ba" if lane == _SWAPPED else "ab")
+            places.append(FIRST_POWER + (shock * layers + layer) * POWERS + WIDTH * b + a)
+    return np.array(places)
+
+
+@cache
+def _statistics(order: int, names: tuple[str, ...]) -> Program:
+    """From a row of `solve_waves`, or a sum of such rows, to each of `names` for each shock."""
+    trace = Trace()
+
+    def moment(at: int, shock: int, needs: int) -> Number:
+        total: Number = trace.read(at + shock)
+        if shock == TRANSITORY and at in (MU3, KAPPA4):
+            total = (total + trace.read(at + _SWAPPED)) * 0.5
+        return total * (1.0 / trace.read(WEIGHT + shock) if needs <= order else nan)
+
+    variances, shocks = [moment(MU2, shock, 2) for shock in (PERMANENT, TRANSITORY)], []
+    total = variances[PERMANENT] + variances[TRANSITORY]
+    rounding = maximum(maximum(0.0, total), -total) * 1e-13
+    for shock, mu2 in enumerate(variances):
+        mu3, kappa4 = moment(MU3, shock, 3), moment(KAPPA4, shock, 4)
+        mu4, positive = kappa4 + moment(SQUARE, shock, 4) * 3.0, if_positive(mu2 - rounding, mu2)
+        estimates = Estimates(mu2, mu3, mu4, kappa4, positive, total, nan)
+        found = {name: row.formula(estimates) for name, row in STATISTICS.items() if row.formula}
+        shocks.append(found | {"positive_mu2": positive})
+    outputs = [shock[name] for name in names for shock in shocks]
+    return assemble(trace, outputs, {at: at for at in range(SOLVED)}, SOLVED)
+
+
 @dataclass(frozen=True)
-class ShockSums(PlainSums):
-    """A row holds all waves, since leaving a group out changes several at once."""
+class ShockSums(WaveSums):
+    """The sums of `kernels.sum_windows`."""
 
     windows: Windows
     order: int
     layers: int  # 5 with sampling weights, for their powers 0 to 4, and otherwise 1.
-    each_time: bool = False
-    solved: tuple[str, ...] = FIRST_NINE
-    for_jackknife: bool = False  # Then a block is held group by group, and must be smaller.
+    for_jackknife: bool
+    results: Ints | None = None
+    dense: bool = False
+    # The totals of the blocks that this process has summed, which the jackknife needs again.
+    known: dict[Hashable, Totals] = field(default_factory=dict)
 
     @property
     def width(self) -> int:  # type: ignore[override]
         """See `PlainSums`."""
-        return (len(self.windows.waves.times) + 1) * len(SHOCKS) * self.layers * POWERS
+        return FIRST_POWER + len(SHOCKS) * self.layers * POWERS
+
+    @property
+    def waves(self) -> Waves:  # type: ignore[override]
+        """See `WaveSums`."""
+        return self.windows.waves
+
+    @cached_property
+    def lanes(self) -> Lanes:  # type: ignore[override]
+        """See `WaveSums`."""
+        ends, centres, spans = (table.take(_SHOCK_IN_LANE, axis=1) for table in self.windows[1:])
+        ends[:, _SWAPPED] = np.roll(ends[:, _SWAPPED], 2, axis=-1)
+        centres[:, _SWAPPED] = np.roll(centres[:, _SWAPPED], 1, axis=-1)
+        return Lanes(ends, np.hstack([centres[..., A], centres[..., B]]), spans)
+
+    def in_lanes(self, sums: Floats) -> Floats:
+        """See `WaveSums`."""
+        return sums.take(_places(self.layers), axis=1)
 
     def cuts(self, groups: Groups) -> Sequence[int]:
         """See `PlainSums`."""
-        cuts = cuts_of(groups, _ROWS_A_GROUP * plain.BLOCK_GROUPS)
-        if not (cuts and self.for_jackknife):
-            return cuts
-        size = max(_NUMBERS_A_GROUP * plain.BLOCK_GROUPS // self.width, _FEWEST_GROUPS)
-        return sorted({*cuts, *range(groups.start, groups.stop, size)})
-
-    def _summed(self, groups: Groups, rows: int) -> Floats:
-        waves, others, _, centres = self.windows
-        series, wave_at, first = waves.series(groups)
-        tables = wave_at, first, read_only(others[groups.sample]), read_only(centres[groups.sample])
-        sums = aligned((rows, self.width))
-        kernels.sum_windows(*series, *tables, *_scratch(len(waves.times), self.layers), sums)
-        return sums
+        waves = len(self.waves.times[self.waves.of(groups.sample)])
+        rows = (_FOR_JACKKNIFE if self.for_jackknife else _ROWS_A_GROUP) * plain.BLOCK_GROUPS
+        return cuts_of(groups, max(rows, _ROWS_A_WAVE * waves)) if waves else ()
 
     def block_totals(self, groups: Groups) -> Totals:
         """See `PlainSums`."""
-        return Totals(np.array([groups.sample]), self._summed(groups, 1))
+        if (key := (groups.portion.name, groups.start, groups.stop)) in self.known:
+            return self.known[key]
+        own, (series, wave_at, first) = self.waves.of(groups.sample), self.waves.series(groups)
+        ends, centres = read_only(self.windows.ends[own]), read_only(self.windows.centres[own])
+        sums, scratch = aligned((len(ends), self.width)), _scratch(len(ends), self.layers)
+        kernels.sum_windows(*series, wave_at, first, ends, centres, *scratch, sums)
+        self.known[key] = totals = Totals(np.arange(own.start, own.stop), sums)
+        return totals
 
-    def group_sums(self, groups: Groups) -> GroupSums:
-        """See `PlainSums`."""
-        sums = self._summed(groups, groups.stop - groups.start)
-        return groups.group_sums(sums, present=self.counts(sums)[:, ROWS] > 0)
+    def room(self, groups: Groups, sums: Floats) -> Ints:
+        """See `WaveSums`."""
+        if self.results is None:
+            return super().room(groups, sums)
+        persons = self.total(sums, "").sum(axis=1).astype(np.int64)
+        is_shown = self.results[self.waves.of(groups.sample)] >= 0
+        return np.where(is_shown, persons.clip(max=len(groups.replicates) - 1), 0)
 
-    def counts(self, sums: Floats) -> Floats:
-        """The columns `ROWS`, `ROWS_USED` and `GROUPS_USED`."""
-        return sums[:, -len(SHOCKS) * self.layers * POWERS :][:, :3]
+    def total(self, sums: Floats, term: str, weight_power: int = 0) -> Floats:
+        """The sum of a product such as "aab", times a power of the weight, as (waves, shocks)."""
+        at = FIRST_POWER + WIDTH * term.count("b") + term.count("a")
+        return sums[:, at + POWERS * min(weight_power, self.layers - 1) :: self.layers * POWERS]
 
-    def powers(self, sums: Floats) -> Floats:
-        """The unweighted sums, as (rows, waves, shocks, power of b, power of a)."""
-        return sums.reshape(len(sums), -1, len(SHOCKS), self.layers, 4, 4)[:, :-1, :, 0]
+    def by_wave(self, sums: Floats) -> Floats:
+        """What adds up over waves: a row of `solve_waves`, and then three columns of shocks.
 
-    def waves(self, sums: Floats, highest: int) -> Wave:
-        """Each wave's moments up to the `highest` order, as (rows, waves, shocks)."""
-        by_wave = np.ascontiguousarray(sums).reshape(-1, len(SHOCKS) * self.layers * POWERS)
-        found = wave_program(self.layers, self.order, highest)(by_wave, np.zeros((1, 1)))
-        found = found.reshape(len(sums), -1, len(Wave._fields), len(SHOCKS))[:, :-1]
-        return Wave(*np.moveaxis(found, 2, 0))
+        They are the persons, and the weighted sums of two variances: the average of those of a and
+        b, and that of the estimate if a and b are independent.
+        """
+        w, w2 = self.total(sums, "", 1), self.total(sums, "", 2)
+        pairs = np.where(w * w - w2 > CANCELLED * w * w, w * w - w2, np.nan)
+        of_a, of_b = (
+            np.maximum(w * self.total(sums, x + x, 1) - self.total(sums, x, 1) ** 2, 0) / pairs
+            for x in "ab"
+        )
+        more = np.hstack([persons := self.total(sums, ""), w * (of_a + of_b) / 2, of_a * of_b * w2])
+        enough = np.tile(persons >= self.order, 3)
+        return np.hstack([self.solved(self.in_lanes(sums)), np.where(enough, more, 0.0)])
 
-    def values(self, sums: Floats, targets: Ints) -> Values:
-        """The estimates for one unit of time, as (rows, shocks), or (rows times waves, shocks)."""
-        waves, spans = self.waves(sums, self.order), self.windows.spans[targets]
-        # A wave counts by its weight times its span, and its cumulants are divided by the span.
-        waves = waves._replace(weight=waves.weight * spans, square=waves.square / spans)
-        if self.each_time:
-            total = Wave(*(field.reshape(-1, len(SHOCKS)) for field in waves))
-        else:
-            total = Wave(*(np.einsum("rws->rs", field) for field in waves))
-        weight = np.where(total.weight > 0, total.weight, np.nan)
-        mu2, raw_variance = total.mu2 / weight, total.raw_variance / weight
-        mu3, kappa4 = total.mu3 / weight, total.kappa4 / weight
-        mu4 = kappa4 + 3 * total.square / weight
-        return Levels.statistics_of(mu2, mu3, mu4, kappa4) | {
-            "raw_variance": raw_variance,
-            "null_se": np.sqrt(total.null_variance) / weight,
-            "count": total.persons,
+    def values(self, rows: Floats) -> Values:
+        """The estimates for one unit of time, from rows of `by_wave` or their sums."""
+        names, weight = (*SHOCK_STATISTICS, "positive_mu2"), rows[:, WEIGHT : WEIGHT + len(SHOCKS)]
+        found = _statistics(self.order, names)(rows[:, :SOLVED].copy(), np.zeros((1, 1)))
+        values = {name: found[:, 2 * i : 2 * i + 2] for i, name in enumerate(names)}
+        count, raw, null = np.hsplit(rows[:, SOLVED:], 3)
+        return values | {
+            "count": count,
+            "raw_variance": raw / weight,
+            "null_se": null**0.5 / weight,
         }
 
     def solve(self, sums: Floats, targets: Ints) -> Floats:
-        """Each of `solved` for each shock; with `each_time`, that for each wave in turn."""
-        values = self.values(sums, targets)
-        return np.hstack([values[name] for name in self.solved]).reshape(len(sums), -1)
+        """Each of `SHOCK_STATISTICS` for each shock."""
+        return _statistics(self.order, SHOCK_STATISTICS)(sums, np.zeros((1, 1)))
 
 
-@dataclass(frozen=True)
 class GroupCounts(ShockSums):
-    """In place of each sum, the number of outermost groups for which it is positive."""
+    """In place of the sums, the number of outermost groups that have each window."""
+
+    width = WIDTH
 
     def block_totals(self, groups: Groups) -> Totals:
         """See `PlainSums`."""
-        counts = np.count_nonzero(self.group_sums(groups).sums > 0, axis=0)
-        return Totals(np.array([groups.sample]), counts[None].astype(np.float64))
+        own = self.waves.of(groups.sample)
+        no_sums = np.zeros((own.stop - own.start, super().width))
+        return Totals(
+            np.arange(own.start, own.stop), self.sweep(groups, groups.cell_bounds, no_sums).counts
+        )
