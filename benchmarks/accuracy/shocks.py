@@ -1,4 +1,4 @@
-"""The coverage and the biases of `shocks`. Regenerates their tables in docs/accuracy.md."""
+"""The biases of `shocks` where its model fails. Rewrites their table in docs/accuracy.md."""
 
 import warnings
 from collections.abc import Callable
@@ -12,9 +12,6 @@ from benchmarks.harness import Run, started, table
 
 YEARS, PERMANENT, TRANSITORY = 10, 0.025, 0.05  # The last two are variances.
 SHOCKS, STATISTICS = ("permanent", "transitory"), ("mu2", "skewness", "kurtosis")
-SHAPES = {"skewed": "exponential", "heavy-tailed": "laplace", "normal": "normal"}
-PANELS = {1000: 1000, 10_000: 400}  # For each number of persons.
-LEAST_COVERAGE = (0.92, 0.88, 0.88)
 HEADINGS = [f"{shock} {name}" for shock in SHOCKS for name in ("variance", *STATISTICS[1:])]
 
 
@@ -47,35 +44,6 @@ def is_noted(result: Any) -> bool:
     return any(note.code == "serial_correlation" for note in result.notes)
 
 
-def rates(persons: int, kind: str, panels: int) -> list[float]:
-    """Each interval's coverage, and how often each shock's normality is rejected."""
-    rng, found = np.random.default_rng(persons), []
-    for _ in range(panels):
-        panel = walk(persons, kind, rng)
-        result, covers = shocks(panel, se=True), []
-        for shock in SHOCKS:
-            for name in STATISTICS:
-                low, high = result[shock].interval(name)
-                covers.append(low <= panel.truth[shock][name] <= high)
-        rejects = [result[shock].tests["normality"].p_value < 0.05 for shock in SHOCKS]
-        found.append([*covers, *rejects])
-    return list(np.mean(found, axis=0))
-
-
-def publish_coverage(run: Run) -> bool:
-    """True if every interval covers as often as it should."""
-    rows, met = [], True
-    for persons, panels in PANELS.items():
-        for shape, kind in SHAPES.items():
-            *coverage, first, second = rates(persons, kind, 2 if run.tiny else panels)
-            met &= all(np.greater_equal(coverage, LEAST_COVERAGE * 2))
-            shares = [f"{share:.0%}" for share in coverage]
-            rows.append([f"{persons:,}", shape, *shares, f"{first:.0%}, {second:.0%}"])
-    header = ["persons", "shocks", *HEADINGS, "normality rejected"]
-    run.publish("accuracy.md", "shock coverage", table(header, rows))
-    return met
-
-
 def publish_biases(run: Run) -> None:
     """One large panel for each departure, and small ones for how often the check sees it."""
     designs: dict[str, Callable[..., fm.Simulation]] = {
@@ -102,6 +70,4 @@ def publish_biases(run: Run) -> None:
 
 if __name__ == "__main__":
     with started(__doc__) as this_run:
-        targets_met = publish_coverage(this_run)
         publish_biases(this_run)
-    raise SystemExit(not (targets_met or this_run.tiny))

@@ -286,17 +286,10 @@ def test_a_simulation(release):
 def test_a_table(release, name):
     old, new = pq.read_table(DATA / release / f"{name}.parquet"), TABLES[name]()
     function = "estimate" if name == "tidy" else name
-    assert (
-        unexplained(
-            of_table(new)["columns"],
-            of_table(old)["columns"],
-            release,
-            function,
-            {"covariates": name == "tidy"},
-        )
-        == []
-    )
-    for moved in {"effect_sd", "effect_low", "effect_high"} & set(old.column_names):
+    found, frozen_columns = of_table(new)["columns"], of_table(old)["columns"]
+    keywords = {"covariates": "x", "weights": "w"} if name == "tidy" else {}
+    assert unexplained(found, frozen_columns, release, function, keywords) == []
+    for moved in {path.split("/")[1] for path, _, _ in frozen.changes(found, frozen_columns)}:
         new = new.set_column(new.column_names.index(moved), moved, old[moved])
     for format in ("markdown", "latex"):
         shown = fm.format_table(old, format, notes=False)
