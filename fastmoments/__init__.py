@@ -15,6 +15,7 @@ _sys.meta_path.append(_MovedModules())
 
 __all__ = [
     "Check",
+    "Derived",
     "InputError",
     "Level",
     "Moments",
@@ -51,6 +52,7 @@ if _TYPE_CHECKING:
     from ._api.summary import Summary, summarize
     from ._api.tables import format_table, plot_table
     from ._base.notes import Note
+    from ._report.derived import Derived
     from ._report.moments import Moments
     from ._report.records import Check, Level
     from ._report.results import Result, Results
@@ -61,6 +63,7 @@ else:
         "_api.summary": ("Summary", "summarize"),
         "_api.tables": ("format_table", "plot_table"),
         "_report.records": ("Check", "Level", "Note"),
+        "_report.derived": ("Derived",),
         "_report.moments": ("Moments",),
         "_report.results": ("Result", "Results"),
         "_simulation": ("Simulation", "simulate"),

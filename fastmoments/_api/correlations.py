@@ -21,6 +21,8 @@ def correlations(
     *,
     by: Names | None = None,
     se: bool = False,
+    cluster: str | None = None,
+    joint: bool = False,
     estimator: Estimator = CorrelationOptions.estimator,
     weighting: WeightingName = CorrelationOptions.weighting,
     variances: Sequence[float] | None = None,

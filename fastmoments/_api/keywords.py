@@ -31,4 +31,6 @@ class TimedKeywords(CommonKeywords, total=False):
 
     weights: str | None
     compare: Compare | None
+    cluster: str | None
+    joint: bool
     time_format: str | None

@@ -44,6 +44,8 @@ def lags(
     each_time: bool = LagOptions.each_time,
     by: Names | None = None,
     se: bool = LagOptions.se,
+    cluster: str | None = None,
+    joint: bool = False,
     weights: str | None = None,
     threads: int | None = None,
     missing: Missing = Reading.missing,
@@ -86,4 +88,4 @@ def lags(
     [0.16, 0.12, 0.08]
     """
     results = analyse(ANALYSIS, **locals())
-    return results if each_time else results.to_arrow()
+    return results if each_time or joint else results.to_arrow()

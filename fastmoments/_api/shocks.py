@@ -54,6 +54,8 @@ def shocks(
     compare: Compare | None = None,
     order: Order = ShockOptions.order,
     se: bool = ShockOptions.se,
+    cluster: str | None = None,
+    joint: bool = False,
     weights: str | None = None,
     threads: int | None = None,
     missing: Missing = Reading.missing,

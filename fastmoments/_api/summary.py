@@ -64,6 +64,8 @@ class _Estimating(TypedDict, total=False):
     estimator: Estimator
     variances: Sequence[float] | None
     se: bool
+    cluster: str | None
+    joint: bool
     threads: int | None
 
 
@@ -186,14 +188,30 @@ class Summary(Generic[Found]):
         contents = self._contents if where is None else filtered(self._contents, where, threads)
         return self._of(contents if by is None else rolled_up(contents, as_names("by", by)))
 
+    def _clustered(self, cluster: str, by: Names | None) -> Contents:
+        """With a by-column as the cluster, and so as the cells' last id."""
+        if cluster not in self.by:
+            raise InputError(
+                f"cluster names {cluster!r}, but the summary's by-columns are {list(self.by)}. "
+                f"Summarize the rows again, with {cluster!r} in by (--by)."
+            )
+        kept = [name for name in self.by if name != cluster] if by is None else as_names("by", by)
+        contents, clusters = rolled_up(self._contents, kept), self._cells[self.by.index(cluster)]
+        cells = contents.cells.add_column(len(contents.model.ids), "cluster", clusters)
+        return contents._replace(cells=cells)
+
     def _results(
         self, analysis: Analysis, by: Names | None, where: str | None, threads: Any, **keywords: Any
     ) -> Results:
         """A result for each by-group and outcome."""
         options = analysis.options(**keywords)
-        model, cells, assumed, history = self._narrowed(by, where, threads)._contents
+        if options.cluster in (None, self.levels[0]):
+            contents = self._narrowed(by, where, threads)._contents
+        else:
+            contents = self._narrowed(None, where, threads)._clustered(options.cluster, by)
+        model, cells, assumed, history = contents
         model = replace(model, where=history.where, shows_units=analysis.view == "units")
-        options.check_model(model)
+        model = options.applied_to(model)
         findings = Findings(set(assumed), set(history.untyped), categories=history.categories)
         with Pool(threads) as pool:
             shard = shard_of(from_tables([cells], model, labels_needed(model), pool), model)
@@ -230,6 +248,8 @@ class Summary(Generic[Found]):
         estimator: Estimator = Method.estimator,
         variances: Sequence[float] | None = None,
         se: bool = Method.se,
+        cluster: str | None = None,
+        joint: bool = False,
         threads: int | None = None,
     ) -> Any:
         """Estimate from the sums: a `Moments`, or several as `Results`."""
@@ -249,6 +269,8 @@ class Summary(Generic[Found]):
         estimator: Estimator = Method.estimator,
         variances: Sequence[float] | None = None,
         se: bool = Method.se,
+        cluster: str | None = None,
+        joint: bool = False,
         threads: int | None = None,
         nulls: bool = False,
     ) -> pa.Table:

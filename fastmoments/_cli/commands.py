@@ -133,7 +133,7 @@ def combine(a: Namespace) -> int:
             summary: Summary[Any] = Summary.stack({k: load(v) for k, v in stacked.items()}, a.stack)
         else:
             summary = load([total, *others] if total else others)
-        summary = summary._outcome(a.y)._narrowed(a.by, a.where, a.threads)
+        summary = summary._outcome(a.y)._narrowed(a.by if saves else None, a.where, a.threads)
     if saves:
         if total and version_of(total) != stamp:
             raise InputError(f"{total} changed while it was being merged, and is kept. Try again.")
@@ -147,7 +147,7 @@ def combine(a: Namespace) -> int:
             return outputs.report(summary._notes(), a)
         kind, path = "table", None
     with progress_line(a.verbose):
-        results = summary._results(analysis, None, None, a.threads, **keywords)
+        results = summary._results(analysis, a.by, None, a.threads, **keywords)
     outputs.send(results, kind, path, style, a, outputs.options_of(a) | summary._options())
     return outputs.report(results, a, unseen=a.effects and kind in ("csv", "parquet"))
 

@@ -69,7 +69,7 @@ def _columns(model: Model) -> list[Column]:
     columns = [Column(name, Role.NUMBER) for name in (*_distinct(model), *model.numeric)]
     columns += [Column(name, Role.ID) for name in model.by + model.levels + model.categorical]
     columns += [] if model.weights is None else [Column(model.weights, Role.NUMBER)]
-    return columns + ([] if model.time is None else [Column(model.time, Role.ID)])
+    return columns + [Column(name, Role.ID) for name in (model.cluster, model.time) if name]
 
 
 def _with_ids(times: pa.Array, levels: Sequence[pa.Array]) -> pa.Array:
@@ -95,6 +95,8 @@ def _rows(model: Model, times: TimeReader | None, arrays: Sequence[pa.Array], do
     if model.weights is not None:
         weights = floats(next(rest))
         ids.append(weight_ids(model.weights, weights))
+    if model.cluster is not None:
+        ids.append(next(rest))
     if times is not None:
         ids.append(times(_with_ids(next(rest), ids[len(model.by) :][: len(model.levels)])))
     return Rows(outcomes, numeric, ids, categories, weights, done)

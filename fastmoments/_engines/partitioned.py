@@ -12,10 +12,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pyarrow as pa
 
-from .._base.arrow import from_numpy, whole
+from .._base.arrow import compute, from_numpy, whole
 from .._base.threads import Pool
 from .._data.covariates.fit import Fit
 from .._data.grouping.cells import Cells
+from .._data.grouping.clusters import ordered
 from .._data.grouping.crossing import SAMPLE_CELLS, narrowed
 from .._data.grouping.samples import labels_needed, shard_of
 from .._data.grouping.tables import common_types, from_tables, to_table
@@ -83,26 +84,56 @@ def _cell_table(
     return table, (table.schema, len(table), _count_rows(table), receipt)
 
 
-def _keyed(kinds: Sequence[IdType], outermost: int, table: pa.Table) -> pa.Table:
-    """Cells with one type for each id, and a key that is equal where the outermost id is."""
-    for i, kind in enumerate(kinds):
-        ids = kind.match(decoded(whole(table.column(i))))
-        ids = ids.cast(pa.int64()) if ids.type == pa.null() else ids
-        table = table.set_column(i, table.column_names[i], ids)
-    ids = whole(table.column(outermost))
+def _with_key(table: pa.Table, column: int) -> pa.Table:
+    ids = whole(table.column(column))
     # Ids that look alike go to one shard too, where they can be noticed.
     hashes = stable_hashes(plain_spelling(ids) if ids.type == pa.large_string() else ids)
     return table.append_column(KEY, from_numpy(hashes.view(np.int64)))
 
 
+def _keyed(kinds: Sequence[IdType], model: Model, table: pa.Table) -> pa.Table:
+    """Cells with one type for each id, and a key that is equal for each group's, or cluster's.
+
+    A group that lay in two clusters would go to two shards unseen. So a *witness* of each group's
+    cluster, a cell that has dropped -1 rows, goes to a shard that is chosen by the group.
+    """
+    for i, kind in enumerate(kinds):
+        ids = kind.match(decoded(whole(table.column(i))))
+        ids = ids.cast(pa.int64()) if ids.type == pa.null() else ids
+        table = table.set_column(i, table.column_names[i], ids)
+    by = len(model.by)
+    if model.cluster is None:
+        return _with_key(table, by)
+    names = [table.column_names[i] for i in (*range(by + 1), model.cluster_position)]
+    rows = table.select(names).append_column("row", from_numpy(np.arange(len(table))))
+    firsts = rows.group_by(names, use_threads=False).aggregate([("row", "min")])["row_min"]
+    witnesses, position = table.take(firsts), table.column_names.index("dropped")
+    marks = from_numpy(np.full(len(witnesses), -1))
+    witnesses = _with_key(witnesses.set_column(position, "dropped", marks), by)
+    return pa.concat_tables([_with_key(table, model.cluster_position), witnesses])
+
+
+def _check_witnesses(model: Model, table: pa.Table) -> None:
+    """Refuse a group that lies in two clusters."""
+    witnesses = table.filter(compute().less(table["dropped"], 0))
+    paths = from_tables([witnesses], model, labels_needed(model), Pool(1)).paths
+    if paths.count:
+        ordered(paths.index.columns(), paths.writers, model)
+
+
+def _cells_in(model: Model, table: pa.Table) -> pa.Table:
+    """A shard's table without its witnesses."""
+    return table.filter(compute().greater_equal(table["dropped"], 0)) if model.cluster else table
+
+
 def _count_cells(model: Model, table: pa.Table) -> int:
-    return from_tables([table], model, labels_needed(model), Pool(1)).paths.count
+    return from_tables([_cells_in(model, table)], model, labels_needed(model), Pool(1)).paths.count
 
 
 def _on_shard(
     model: Model, all_cells: int, step: Step, argument: Any, table: pa.Table
 ) -> tuple[Any, int]:
-    pool = Pool(1)
+    table, pool = _cells_in(model, table), Pool(1)
     cells = from_tables([table], model, labels_needed(model), pool)
     name = (int(table[KEY].to_numpy().min()), cells.paths.count) if len(table) else ()
     shard = shard_of(cells, model, name)
@@ -149,8 +180,10 @@ class ClusterParts:
             *self.cluster.hold(self._reader(_cell_table, (self.read, model, fit))), strict=True
         )
         kinds = common_types((schema.types[: len(model.ids)] for schema in schemas), model.ids)
-        keyed = partial(_keyed, kinds, len(model.by))
+        keyed = partial(_keyed, kinds, model)
         self.cluster.shuffle(keyed, keyed(schemas[0].empty_table()))
+        if model.cluster is not None:
+            self.cluster.on_shards(partial(_check_witnesses, model))
         # Each shard sends the driver a sample of its inner labels. Shards that know the number of
         # all cells send one sample between them. Where they are few, that is not worth a visit.
         all_cells = 0

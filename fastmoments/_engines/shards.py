@@ -83,6 +83,9 @@ def _portions(shard: Shard, by_groups: Ints) -> list[Portion]:
             shard.series[outcome] if shard.series else None,
             shard.outermost,
             (*shard.name, outcome),
+            shard.clusters,
+            shard.ids,
+            shard.left_out_ids,
         )
         for outcome, cells in enumerate(shard.outcomes)
     ]

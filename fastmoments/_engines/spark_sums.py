@@ -40,7 +40,7 @@ _LARGEST = 1e300
 def can_sum(types: Mapping[str, Any], model: Model, reading: Reading) -> bool:
     """Whether Spark's sums would be ours. `types` has Spark's type of each column in use."""
     plain = Model(model.outcomes, model.levels, model.by, weights=model.weights)
-    if replace(model, shows_units=False) != plain or reading.codes:
+    if replace(model, shows_units=False, joint=False) != plain or reading.codes:
         return False
     numeric = all(name in types and types[name].typeName() in _NUMBERS for name in model.outcomes)
     # Under another collation, Spark would join ids that we keep apart.

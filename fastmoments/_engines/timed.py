@@ -141,7 +141,7 @@ def _held(read: Read, model: Model, pool: Pool, most: float) -> tuple[Shards, Re
 
 def timed_shards(read: Read, model: Model, in_files: bool, pool: Pool) -> tuple[Shards, Receipt]:
     """The shards of a model that has a time."""
-    if in_files:
+    if in_files and model.cluster is None:  # A cluster could lie in several batches.
         with suppress(_TooManyRowsError):
             return _held(read, model, pool, HELD_ROWS)
         with suppress(_ScatteredError):

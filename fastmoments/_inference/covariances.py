@@ -34,10 +34,19 @@ class Covariance:
     matrices: Floats
     as_root: bool = False
     first: int = 0
+    df: Floats | None = None  # Of each estimate's standard error, shaped (matrices, columns).
 
     def sets_of(self, places: Ints) -> Ints:
         """The matrix that holds each of some estimates."""
         return (places - self.first) // self.matrices.shape[2]
+
+    def joins(self, place: int, other: "Covariance", its_place: int) -> bool:
+        """Whether an estimate's covariance with one of an `other` result's is known."""
+        return other is self and len(set(self.sets_of(np.array([place, its_place])))) == 1
+
+    def df_of(self, place: int) -> float:
+        """The degrees of freedom of an estimate's standard error."""
+        return np.inf if self.df is None else float(self.df.flat[place - self.first])
 
     def of(self, places: Ints, gradients: Floats | None = None) -> Floats:
         """Of some estimates of one set, or of functions with a row of `gradients` for each."""
@@ -56,15 +65,19 @@ class Covariance:
         matrices[sets, :, at] = np.nan
         if not self.as_root:
             matrices[sets, at] = np.nan
-        return replace(self, matrices=matrices)
+        assert self.df is not None
+        df = self.df.copy()
+        df[sets, at] = np.nan
+        return replace(self, matrices=matrices, df=df)
 
     def only(self, places: Ints) -> "Covariance":
         """Just the sets of some estimates, so that a result that is pickled alone stays small."""
         if len(self.matrices) == 1 or not len(places):
             return self
+        assert self.df is not None
         sets = self.sets_of(places)
-        first = self.first + int(sets.min()) * self.matrices.shape[2]
-        return replace(self, matrices=self.matrices[sets.min() : sets.max() + 1], first=first)
+        some, first = slice(sets.min(), sets.max() + 1), int(sets.min()) * self.matrices.shape[2]
+        return Covariance(self.matrices[some], self.as_root, self.first + first, self.df[some])
 
 
 @dataclass(frozen=True, eq=False)

@@ -55,7 +55,7 @@ def differences_of(values: Values, bases: Ints, hidden: Numbers) -> Values:
         absent = uncompared | weak | weak[bases] if STATISTICS[name].is_shape else uncompared
         difference = np.where(absent, np.nan, values[name] - values[name][bases])
         blank = np.full_like(difference, np.nan)
-        df, of_difference = (values.get(name + end, blank) for end in ("_df", "_with_base"))
+        df, of_difference = (values.get(name + end, blank) for end in ("_df", "_diff_variance"))
         variance = np.square(values[f"{name}_se"])
         if_independent = np.where(np.isnan(difference), np.nan, variance + variance[bases])
         se = np.where(np.isnan(difference), np.nan, np.sqrt(of_difference))

@@ -80,6 +80,15 @@ def t_p_values(t: Floats, df: Floats) -> Floats:
     return np.minimum(p_values, 1.0)
 
 
+def f_p_value(f: float, numerator_df: float, denominator_df: float) -> float:
+    """The upper tail of Fisher's F, from the density of its logarithm."""
+    a, b = numerator_df / 2, denominator_df / 2
+    roots = np.linspace(0, 13, 40_001)  # The points crowd where the tail starts.
+    z = log(max(f, 1e-30) * a / b) + roots**2
+    density = np.exp(a * z - (a + b) * np.logaddexp(0, z) + lgamma(a + b) - lgamma(a) - lgamma(b))
+    return min(float(density @ roots) * 2 * float(roots[1]), 1.0)
+
+
 def _of_spread(estimate: Floats, reach: Floats, least_base: Floats | float) -> Ends:
     """Symmetric in the logarithm of the distance from a floor, since a low estimate has a low SE.
 

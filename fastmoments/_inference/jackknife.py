@@ -6,6 +6,7 @@ groups that two targets share.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -182,9 +183,21 @@ class Jackknife:
             rows += [np.where(pools == pool, deviations, 0.0) for pool in np.unique(pools)]
         return Covariance(np.vstack(rows)[None], as_root=True)
 
-    def errors(self, places: Mapping[str, Ints]) -> Errors | None:
-        """For `Study.results`, from each statistic's `places` line by line."""
-        return self.covariance and Errors.of(self.covariance, places)
+    def errors(self, places: Mapping[str, Ints], units: Floats | float = 1.0) -> Errors | None:
+        """For `Study.results`, from each statistic's `places` line by line.
+
+        If results show the estimates over some `units`, give those.
+        """
+        if self.covariance is None:
+            return None
+        matrices, kept = self.covariance.matrices, self.places >= 0
+        df, divisors = np.ones((2, len(matrices), matrices.shape[2]))
+        df.flat[self.places[kept]] = self.df[kept]
+        divisors.flat[self.places[kept]] = np.broadcast_to(units, kept.shape)[kept]
+        if np.ndim(units):
+            matrices = matrices / divisors[:, None]
+            matrices = matrices if self.covariance.as_root else matrices / divisors[..., None]
+        return Errors.of(replace(self.covariance, matrices=matrices, df=df), places)
 
     @cached_property
     def influential(self) -> list[Influence]:
@@ -197,14 +210,13 @@ class Jackknife:
         return sorted(found, key=lambda influence: influence[:3])
 
     @np.errstate(all="ignore")
-    def with_bases(self, bases: Ints, columns: int | None = None) -> tuple[Floats, Floats]:
+    def with_bases(self, bases: Ints, columns: int) -> tuple[Floats, Floats]:
         """How many groups each target shares with its base, and the variances of its differences.
 
         A target without a base has -1. Only the first job is solved, so the estimates must be in
         the first `columns`, which `combine` leaves as they are.
         """
         jobs, sums, outside, *_ = self._refits
-        columns = columns or self.se.shape[1]
         full = self._refits.full.copy()
         full[:, columns:] = np.nan
         refits = self._refits._replace(jobs=jobs[:1], sums=sums[:1], outside=outside[:1], full=full)

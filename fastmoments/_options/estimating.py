@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 from numbers import Real
 from typing import Any, Literal, NamedTuple
@@ -69,17 +69,37 @@ class Options(Checked):
     -------
     se
         Add standard errors, and the intervals, tests and checks that rest on them.
+    cluster
+        A column, such as a town, whose units the jackknife leaves out in place of the outermost
+        groups. Each group must lie in one of them. It turns `se` on.
+    joint
+        Keep the covariance between all by-groups, outcomes and waves, for `derive`. It turns `se`
+        on.
     min_count
         Blank every number of a by-group with fewer outermost units than this.
     """
 
     se: bool = False
+    cluster: str | None = None
+    joint: bool = False
     min_count: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if not isinstance(self.cluster, str | None):
+            raise InputError(f"cluster takes a column's name, not {type(self.cluster).__name__}.")
+        if self.joint or self.cluster is not None:
+            object.__setattr__(self, "se", True)
         if (variances := getattr(self, "variances", None)) is not None:  # Several analyses take it.
             object.__setattr__(self, "variances", _checked_variances(variances))
+
+    def applied_to(self, model: Model) -> Model:
+        """The model, with what these options change in how the rows are read and arranged."""
+        self.check_model(model)
+        if self.cluster in model.outcomes:
+            raise InputError(f"{self.cluster!r} is the outcome, so it cannot be the cluster.")
+        cluster = None if self.cluster == model.levels[0] else self.cluster
+        return replace(model, cluster=cluster, joint=self.joint) if cluster or self.joint else model
 
     def check_model(self, model: Model) -> None:
         """Refuse what has no meaning for a model."""

@@ -109,6 +109,8 @@ class Model:
     fit: Fit = "pooled"
     time_format: str | None = None
     common_fit: bool = False
+    cluster: str | None = field(default=None, metadata={"option": False})  # See `Options`.
+    joint: bool = field(default=False, metadata={"option": False})
     shows_units: bool = field(default=False, metadata={"option": False})  # Results name them.
     outermost: int = field(default=1, metadata={"option": False})  # See `Analysis`.
     pairing: Pairing | None = field(default=None, metadata={"option": False})
@@ -177,8 +179,18 @@ class Model:
 
     @property
     def tags(self) -> tuple[str, ...]:
-        """The weight and the time. Cells are kept apart by them, but no unit is named by them."""
-        return tuple(name for name in (self.weights, self.time) if name is not None)
+        """The weight, cluster and time. Cells are kept apart by them, but they name no unit."""
+        return tuple(name for name in (self.weights, self.cluster, self.time) if name is not None)
+
+    @property
+    def cluster_position(self) -> int:
+        """That of the cluster among the `ids`."""
+        return len(self.by + self.levels) + (self.weights is not None)
+
+    @property
+    def left_out(self) -> str:
+        """The column whose units the jackknife leaves out."""
+        return self.cluster or self.levels[0]
 
     @property
     def ids(self) -> tuple[str, ...]:

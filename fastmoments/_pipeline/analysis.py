@@ -131,5 +131,4 @@ class Analysis:
         if self.view == "series" and model.time is None:
             raise InputError("time is needed: name the column of years, waves or dates.")
         model = replace(model, shows_units=self.view == "units", outermost=self.outermost)
-        options.check_model(model)
-        return Call(model, options, Reading(**of(Reading)))
+        return Call(options.applied_to(model), options, Reading(**of(Reading)))

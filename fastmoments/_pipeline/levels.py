@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import compress
 from typing import TYPE_CHECKING, Any
@@ -14,6 +14,7 @@ from .._base.arrays import Floats, Ints, Numbers
 from .._base.notes import Note, NoteOnEach, note
 from .._base.wording import listed
 from .._compiled.reduction.jobs import Values
+from .._inference.covariances import Errors, Keep
 from .._inference.differences import differences_of
 from .._inference.doubts import ENOUGH_GROUPS, bears_no_test, is_impossible, is_weak
 from .._inference.hypotheses import HYPOTHESES
@@ -22,10 +23,12 @@ from .._report.results import Remark, Results, Vector
 from .study import Study
 
 if TYPE_CHECKING:
-    from .._inference.jackknife import Jackknife
+    from .._inference.jackknife import Influence, Jackknife
 
 NoteMaker = Callable[[int, int], Note]  # The note for a sample and a level.
 _TEST_COLUMNS = {name for test in HYPOTHESES for name in (f"{test}_p", f"_{test}_statistic")}
+_WATCHED = ("mu2", "skewness", "kurtosis")  # The statistics whose influential groups are found,
+_FEWEST_WATCHED = 10  # in samples of so many groups. Of fewer, one is bound to stand out.
 
 
 def _one_note(make: NoteMaker, level: int, sample: int) -> list[Note]:
@@ -46,6 +49,8 @@ class Levels:
     names: Sequence[str]
     values: Values
     present: Numbers | None = None
+    errors: Errors | None = None  # This and the next come from `take_errors`.
+    influential: Mapping[tuple[int, int, str], Influence] = field(default_factory=dict)
 
     @staticmethod
     @np.errstate(all="ignore")
@@ -75,27 +80,49 @@ class Levels:
         """The names of those that there are, in the order of their table."""
         return [name for name in EVERY_STATISTIC if name in self.values]
 
-    def take_errors(
-        self,
-        jackknife: Jackknife,
-        bases: Ints | None = None,
-        by_result: Callable[[Floats], Floats] = np.asarray,
-    ) -> None:
-        """Add the errors of a jackknife whose first columns are `statistics`, by level.
+    def _columns(self, name: str) -> Ints:
+        """A statistic's column of the jackknife for each level. Those that are equal share one."""
+        count, statistics = len(self.names), self.statistics
+        columns = np.arange(count) + count * statistics.index(name)
+        if name == "excess_kurtosis":
+            return self._columns("kurtosis")
+        if name == "icc":
+            columns[0] = self._columns("variance_share")[0]
+        return columns[:1].repeat(count) if EVERY_STATISTIC[name].of_sample else columns
 
-        If its targets are not the results, give their `bases`, and how to rearrange its arrays.
-        """
+    def keep(self, width: int | None = None) -> Keep:
+        """For a jackknife of some `width`, whose first columns are `statistics`, by level."""
+        columns = len(self.statistics) * len(self.names)
+        watched, repeats = np.zeros((self.study.size, width or columns), bool), list[int]()
+        enough = self.values["count"][:, :1] >= _FEWEST_WATCHED
+        watched[:, np.hstack(list(map(self._columns, _WATCHED)))] = enough
+        if self.study.options.joint:
+            repeats += set(range(columns)).difference(*map(self._columns, self.statistics))
+        return self.study.keep(columns, watched, repeats)
+
+    def take_errors(self, jackknife: Jackknife) -> None:
+        """Add the errors of a jackknife that was given `keep`, and has a target for each result."""
+        count, statistics = len(self.names), self.statistics
         by_suffix = {"_se": jackknife.se, "_df": jackknife.df}
-        if (bases := self.study.bases if bases is None else bases) is not None:
-            shared, by_suffix["_with_base"] = jackknife.with_bases(bases)
-            shared = by_result(np.broadcast_to(shared[:, None], jackknife.se.shape))
-            self.values["shared"] = shared[:, : len(self.names)].copy()
-        width = len(self.names)
-        for suffix, found in zip(by_suffix, map(by_result, by_suffix.values()), strict=True):
-            for i, name in enumerate(self.statistics):
-                own = found[:, i * width : (i + 1) * width]
+        if (bases := self.study.bases) is not None:
+            shared, by_suffix["_diff_variance"] = jackknife.with_bases(
+                bases, count * len(statistics)
+            )
+            self.values["shared"] = shared[:, None].repeat(count, 1)
+        for suffix, found in by_suffix.items():
+            for i, name in enumerate(statistics):
+                own = found[:, i * count : (i + 1) * count]
                 is_shared = EVERY_STATISTIC[name].of_sample
-                self.values[name + suffix] = own[:, :1].repeat(width, 1) if is_shared else own
+                self.values[name + suffix] = own[:, :1].repeat(count, 1) if is_shared else own
+        if self.study.model.cluster is not None:
+            self.values["clusters"] = jackknife.count[:, None].repeat(count, 1)
+        if jackknife.covariance is not None:
+            places = {name: jackknife.places[:, self._columns(name)] for name in statistics}
+            self.errors = jackknife.errors(places)
+        self.influential = {
+            (each.target, each.column % count, statistics[each.column // count]): each
+            for each in jackknife.influential
+        }
 
     def blank_higher_orders(self) -> None:
         """NaN for what was not asked for. Every sum is made, so the rest keeps its very bits."""
@@ -150,7 +177,11 @@ class Levels:
 
     def standard_errors(self, groups: Floats) -> Iterator[Remark]:
         """Notes on standard errors that are absent, or rough for want of outermost `groups`."""
-        values, outer = self.values, self.study.model.levels[0]
+        values, outer = self.values, self.study.model.left_out
+        if "clusters" in values:
+            groups = np.where(
+                np.isinf(groups), groups, np.minimum(groups, values["clusters"][:, 0])
+            )
         absent = {s: np.isnan(values[f"{s}_se"]) & ~np.isnan(values[s]) for s in FIRST_NINE}
 
         def lacking(sample: int, level: int) -> Note:
@@ -226,7 +257,7 @@ class Levels:
         if study.model.weights is not None:
             known["weights"] = study.model.weights
         if study.options.se:
-            known |= {"se_method": "jackknife", "clustered_by": study.model.levels[0]}
+            known |= {"se_method": "jackknife", "clustered_by": study.model.left_out}
             untested = bears_no_test(self.values, "skewness")
             for name in chosen.keys() & _TEST_COLUMNS:
                 chosen[name] = np.where(untested, np.nan, chosen[name])
@@ -243,4 +274,4 @@ class Levels:
         if (present := self.present) is not None:
             chosen = {n: v[present] if isinstance(v, np.ndarray) else v for n, v in chosen.items()}
             keys["level"], lines = list(compress(keys["level"], present.flat)), present.sum(axis=1)
-        return study.results(lines, keys, chosen, {**known, **facts}, remarks)
+        return study.results(lines, keys, chosen, {**known, **facts}, remarks, errors=self.errors)

@@ -25,6 +25,7 @@ from .._data.grouping.samples import spelling_notes
 from .._data.labels import Label, Tally
 from .._data.sources.columns import Findings, note_on_input
 from .._engines.shards import Samples, Shards
+from .._inference.covariances import Errors, Keep
 from .._inference.differences import bases_of
 from .._options.model import Model
 from .._report.forms import Form
@@ -213,6 +214,12 @@ class Study:
             self.options.compare, self.samples.groups, self.model, self.findings.categories
         )
 
+    def keep(
+        self, columns: int, watched: Numbers | None = None, repeats: Sequence[int] = ()
+    ) -> Keep:
+        """What a jackknife must keep so that results hold the covariance of its first `columns`."""
+        return Keep(columns, self.options.joint, watched, repeats)
+
     def split(self, parents: Ints, name: str, values: pa.Array) -> Study:
         """A study with a result for each of some values, such as times, within each sample.
 
@@ -321,12 +328,13 @@ class Study:
         remarks: Iterable[Remark] = (),
         later_notes: Mapping[int, Sequence[Note]] | None = None,
         form: Form | None = None,
+        errors: Errors | None = None,
     ) -> Results:
         """Results with so many `lines` for each sample, and the vectors of `Results`.
 
         The by-values, `min_count` and the notes on the rows are seen to here. Those follow the
         `remarks`, and come before any `later_notes`, which are by sample. A `form` replaces the
-        analysis's own.
+        analysis's own. `errors` are for `derive`.
         """
         size, outcomes, by = self.size, self.model.outcomes, self.by
         if isinstance(lines, int):
@@ -337,6 +345,10 @@ class Study:
         facts = {"levels": self.model.levels, "covariates": self.model.covariates, **(facts or {})}
         if isinstance(self, _SplitStudy):
             facts["_over_time"] = True
+        if errors is not None:
+            facts["_errors"] = errors.by_result(bounds, self.hidden)
+        if self.model.cluster is not None:
+            facts["clustered_by"] = self.model.cluster
         categories = self.findings.categories
         labels = categories.labels_of(by) if categories.labels else {}
         remarks = list(self._remarks(remarks, later_notes or {}))

@@ -1,8 +1,8 @@
 """What every result can be turned into."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import Any, Unpack
+from collections.abc import Callable, Mapping
+from typing import Any, Self, Unpack
 
 import pyarrow as pa
 
@@ -10,6 +10,7 @@ from .._base.arrow import compute
 from .._base.errors import require
 from .._options.checks import Names, check_choice
 from .._options.style import CONFIDENCE, PlotKind, Style, StyleKeywords
+from .derived import Derived, derive
 from .forms import Section
 from .vectors import Vectors
 
@@ -41,6 +42,37 @@ class Exports(ABC):
         if not nulls:
             return table
         return pa.table(list(map(_without_nan, table.columns)), schema=table.schema)
+
+    @abstractmethod
+    def _with_estimates(self, values: Mapping[Any, float]) -> Any:
+        """A copy with other values for some `estimates.Estimate`s."""
+
+    def derive(self, function: Callable[[Self], Any]) -> Derived:
+        """Estimate any function of the estimates, with its errors by the delta method.
+
+        It needs `se=True`, and `joint=True` if the function reads several results.
+
+        Parameters
+        ----------
+        function
+            Takes a result like this one, and returns a number or a sequence of numbers. It may
+            call an optimiser. It is called about twice for each estimate that it reads, with that
+            estimate moved a little and the others as they are.
+
+        Returns
+        -------
+        Derived
+            It has `estimate`, `se`, `covariance`, `interval()`, and `test()` of all being zero.
+
+        Examples
+        --------
+        >>> import fastmoments as fm
+        >>> r = fm.estimate(fm.datasets.load("wages"), "lwage", "nr", se=True)
+        >>> variation = r.derive(lambda r: r["nr"].sd / r.mean)
+        >>> round(variation.estimate, 3), round(variation.se, 3)
+        (0.222, 0.009)
+        """
+        return derive(self, function)
 
     def to_pandas(self) -> Any:
         """`to_arrow`, as a pandas DataFrame."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from math import nan
 from typing import Any
 
@@ -13,6 +13,7 @@ from .._base.arrays import Floats
 from .._base.errors import InputError
 from .._base.notes import Note
 from .._data.labels import plain
+from .._inference.covariances import Errors
 from .._inference.doubts import CHECKED
 from .._inference.hypotheses import HYPOTHESES
 from .._inference.intervals import interval
@@ -20,6 +21,7 @@ from .._inference.rater_intervals import F_COLUMNS
 from .._inference.statistics import EVERY_STATISTIC, FIRST_NINE
 from .._options.checks import check_choice
 from .._options.style import ALIASES, CONFIDENCE
+from .estimates import Estimate, Estimates
 from .exports import Exports
 from .forms import Row, Section
 from .level_form import LEVELS
@@ -93,6 +95,7 @@ class Moments(Comparable, Exports):
     _facts: Mapping[str, Any] | None = None  # The other facts that tables show.
     coefficient_se: Mapping[str, float] | None = None
     _options: Mapping[str, Any] | None = field(default=None, compare=False)  # Of the call.
+    _errors: Errors | None = field(default=None, compare=False)
 
     @property
     def by(self) -> Mapping[str, Any]:
@@ -128,28 +131,42 @@ class Moments(Comparable, Exports):
     def __contains__(self, level: object) -> bool:
         return any(level in (each.name, each) for each in self.levels)
 
-    def covariance(self, terms: Sequence[tuple[str | int, str]] | None = None) -> Floats:
-        """The jackknife's joint covariance of some (level, statistic) pairs.
+    def covariance(self, terms: Sequence[tuple[str | int, str] | str] | None = None) -> Floats:
+        """The covariance of some estimates. A term is a (level, statistic) pair, or "mean".
 
         By default level by level, and within a level the nine from `mu2` to `variance_share`.
         """
-        if self._covariance is None and self.levels[0].se:
+        estimates = Estimates(self._sections())
+        if (errors := estimates.errors(0)) is None:
             raise InputError(
-                "Only a result that was estimated alone holds a covariance. Estimate this one with "
-                "a single outcome, and with where in place of by."
+                "This result holds no covariance. Pass joint=True, or estimate fewer by-groups at "
+                "once."
             )
-        if self._covariance is None:
-            raise needs_se("A covariance")
-        names = tuple(self.levels[0].se or ())
-        size = len(self.levels) * len(names)
-        matrix = np.frombuffer(self._covariance).reshape(size, size)
         if terms is None:
             terms = [(level, name) for level in range(len(self.levels)) for name in FIRST_NINE]
-        terms = [(level, ALIASES.get(name, name)) for level, name in terms]
-        for _, name in terms:
-            check_choice("statistic", name, names)
-        at = [self._position(level) * len(names) + names.index(name) for level, name in terms]
-        return matrix[np.ix_(at, at)]
+        at = []
+        for level, name in ((0, term) if isinstance(term, str) else term for term in terms):
+            check_choice("statistic", name := ALIASES.get(name, name), errors.names)
+            line = 0 if name in _OF_SAMPLE else self._position(level)
+            at.append(estimates.place(Estimate(0, line, name)))
+        places = np.array(at, np.int64)
+        matrix, known = np.full((len(at), len(at)), nan), np.flatnonzero(places >= 0)
+        if len(known):
+            matrix[np.ix_(known, known)] = errors.covariance.of(places[known])
+        return matrix
+
+    def _with_estimates(self, values: Mapping[Any, float]) -> Moments:
+        levels, own = list(self.levels), dict[str, Any]()
+        for (_, line, name), value in values.items():
+            later, changed = dict(levels[line]._later), dict[str, Any]()
+            if name in _OF_SAMPLE and not line:
+                own[name] = value
+            elif name in later:
+                changed["_later"] = tuple((later | {name: value}).items())
+            elif name in FIRST_NINE:
+                changed[name] = value
+            levels[line] = replace(levels[line], **changed)
+        return replace(self, levels=tuple(levels), **own)
 
     @property
     def _is_withheld(self) -> bool:
@@ -272,6 +289,7 @@ def moments_of(section: Section) -> Moments:
         coefficient_se=Frozen(errors.items()) if (errors := facts.get("coefficient_se")) else None,
         _options=facts.get("_options"),
         _covariance=facts.get("_covariance"),
+        _errors=facts.get("_errors"),
         _by=Frozen(section.by.items()),
         explained=facts["explained"],
         n_filtered=facts["n_filtered"] or 0,
@@ -313,6 +331,7 @@ def section_of(result: Moments) -> Section:
         if (value := getattr(result, name))
     }
     facts |= {"_order": result.order, "_time": result.time, "_options": result._options}
+    facts |= {"_covariance": result._covariance, "_errors": result._errors}
     others = dict(result._facts or {})
     facts |= {name: others.pop(name) for name in _OTHER_FACTS if name in others}
     others |= {

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import numpy as np
 
+from .._base.arrays import Floats
 from .._base.arrow import take
 from .._base.errors import MomentsWarning
 from .._base.notes import NOTES, Note
@@ -86,6 +87,9 @@ class Result(Exports):
 
     def _sections(self) -> list[Section]:
         return [self._section]
+
+    def _with_estimates(self, values: Mapping[Any, float]) -> Result:
+        return Result(self._as_vectors().with_estimates(values).section(0))
 
 
 def _restored(form: type[Form], sections: list[dict[str, Any]]) -> Results[Any]:
@@ -171,6 +175,21 @@ class Results(Exports, Sequence[Member]):
         """For each result, its by-values and then plain values that are ready for strict JSON."""
         return [{"by": {n: plain(v) for n, v in r.by.items()}} | r.to_dict() for r in self]
 
+    def covariance(self, terms: Sequence[tuple[Any, ...]]) -> Floats:
+        """The covariance of some estimates of `Moments`. Across results it needs `joint=True`.
+
+        A term is (result, level, statistic), as `("north", "school", "mu2")`, or (result, "mean").
+        """
+
+        def read(results: Any, key: Any, *term: Any) -> Any:
+            is_of_sample = term[-1] in ("mean", "design_effect")
+            return getattr(results[key] if is_of_sample else results[key][term[0]], term[-1])
+
+        return self.derive(lambda results: [read(results, *term) for term in terms]).covariance
+
+    def _with_estimates(self, values: Mapping[Any, float]) -> Results[Member]:
+        return Results(self._vectors.with_estimates(values))
+
     def _as_vectors(self) -> Vectors:
         return self._vectors
 
@@ -201,7 +220,8 @@ def joined(results: Results, count: int, y: str) -> Results:
     old, firsts = results._vectors, np.arange(0, len(results), count)
     by, labels = ({n: take(v, firsts) for n, v in some.items()} for some in (old.by, old.by_labels))
     new = old._replace(y=y, by=by, by_labels=labels, bounds=old.bounds[::count])
-    return Results(new._replace(remarks=list(map(merged, old.remarks))))
+    facts = {n: fact[::count] if type(fact) is list else fact for n, fact in old.facts.items()}
+    return Results(new._replace(facts=facts, remarks=list(map(merged, old.remarks))))
 
 
 def with_options(results: Results, options: Mapping[str, Any]) -> Results:

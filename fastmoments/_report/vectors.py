@@ -125,6 +125,14 @@ class Vectors(NamedTuple):
         notes = [note for each in self.remarks if each.applies[sample] for note in each.on(sample)]
         return Section(self.form, y, by, keys, columns, facts, notes, by_labels, base, base_labels)
 
+    def with_estimates(self, values: Mapping[Any, float]) -> Vectors:
+        """With other values at some (sample, line, column)."""
+        lines = int(self.bounds[-1])
+        changed = {name: part_of(self.columns[name], 0, lines) for name in {at[2] for at in values}}
+        for (sample, line, name), value in values.items():
+            changed[name][self.bounds[sample] + line] = value
+        return self._replace(columns={**self.columns, **changed})
+
     def compared(self, column: str, bases: Ints) -> Vectors:
         """With the number of each sample's base, or -1. They differ in one `by` column."""
         positions, labels = pa.array(bases, mask=bases < 0), self.by_labels.get(column)

@@ -97,7 +97,12 @@ def _estimates(study: Study) -> tuple[Levels, Values]:
     of_y |= {"covariance": covariance, "correlation": correlation}
     if study.options.se:
         of_fit = correcting.fit_errors(study, y_sums.job, full, units) if study.correction else {}
-        jackknife = Jackknife(study.samples, summed, full, combine=combine, **of_fit)
+        keep = study.keep(2 * combine.levels)
+        jackknife = Jackknife(study.samples, summed, full, combine=combine, keep=keep, **of_fit)
+        places = zip(("covariance", "correlation"), np.hsplit(jackknife.places, 4), strict=False)
+        levels = replace(levels, errors=jackknife.errors(dict(places), units))
+        if study.model.cluster is not None:
+            of_y["clusters"] = jackknife.count[:, None].repeat(combine.levels, axis=1)
         errors = np.hsplit(jackknife.se / units, 4)
         of_y["covariance_se"], correlation_se, of_y["mu2_se"], of_z["mu2_se"] = errors
         of_y["correlation_se"] = np.where(np.isnan(correlation), np.nan, correlation_se)
@@ -163,7 +168,7 @@ def _on_estimates(levels: Levels, of_z: Values, pairs: Sequence[Pair]) -> Iterat
 
 
 def _on_errors(levels: Levels) -> Iterator[Remark]:
-    values, outer, enough = levels.values, levels.names[0], ENOUGH_GROUPS[2]
+    values, outer, enough = levels.values, levels.study.model.left_out, ENOUGH_GROUPS[2]
     statistics = "covariance", "correlation"
     absent = {name: np.isnan(values[f"{name}_se"]) & ~np.isnan(values[name]) for name in statistics}
 
@@ -172,8 +177,9 @@ def _on_errors(levels: Levels) -> Iterator[Remark]:
         return note("se_not_available", levels.names[level], statistics=names, outer=outer)
 
     yield from levels.by_level(se_not_available=(np.any([*absent.values()], axis=0), lacking))
-    few = note("few_groups", outer, enough=enough, outer=outer, statistics="correlations")
-    yield Remark(values["count_used"][:, 0] < enough, [few], few.code)
+    level = outer if outer in levels.names else None
+    few = note("few_groups", level, enough=enough, outer=outer, statistics="correlations")
+    yield Remark(values.get("clusters", values["count_used"])[:, 0] < enough, [few], few.code)
 
 
 def solve(study: Study) -> Results:
@@ -195,6 +201,7 @@ def solve(study: Study) -> Results:
         {name: values[name].ravel() for name in study.analysis.form.declared if name in values},
         {"estimator": options.estimator, "weighting": options.weighting},
         _on_estimates(levels, of_z, pairs),
+        errors=levels.errors,
     )
     results = joined(results, len(pairs), listed(options.outcomes))
     if np.isnan(values["covariance"]).all() and not study.hidden.any():

@@ -102,6 +102,8 @@ ANALYSIS = Analysis(
         "a unit of both factors",
         "time": "it has no check of serial correlation",
         "time_format": "it takes no time",
+        "cluster": "its standard errors come from the model of both factors, and leave nothing out",
+        "joint": "its standard errors do not measure how by-groups or outcomes go together",
         "compare": "by-groups that share units of a factor are dependent, and its standard "
         "errors do not measure by how much",
     },

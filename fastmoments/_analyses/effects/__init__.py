@@ -53,6 +53,8 @@ ANALYSIS = Analysis(
     on_demand(f"{__name__}.form", "EffectForm"),
     refuses={
         "se": "each effect has its effect_sd, and a unit cannot be left out of its own prediction",
+        "cluster": "its effect_sd comes from the model, and leaves nothing out",
+        "joint": "its table has no standard errors to join",
         "order": "a linear prediction needs only the variances",
         "time": "a prediction does not depend on the order of a unit's rows",
         "time_format": "it takes no time",

@@ -37,7 +37,7 @@ def _check_range(study: Study, job: PairSums, sums: Floats, samples: Ints) -> No
 
 def _on_errors(study: Study, lacks_se: Numbers, few: Numbers) -> Iterator[Note]:
     """The notes of one result, from a flag for each of its lines."""
-    outer = study.model.levels[0]
+    outer = study.model.left_out
     if lacks_se.any():
         yield note("se_not_available", say=["lags"], outer=outer)
     if few.any():
@@ -97,7 +97,11 @@ def solve(study: Study) -> Results:
     columns = {"pairs": pairs, **dict(zip(LAG_STATISTICS, estimates.T, strict=True))}
     lacks_se = few = np.zeros(len(estimates), bool)
     if options.se:
-        se = Jackknife(study.samples, [summed], estimates, groups=units[parents]).se
+        keep = study.keep(len(LAG_STATISTICS) if options.joint else 0)
+        jackknife = Jackknife(
+            study.samples, [summed], estimates, groups=units[parents], parents=parents, keep=keep
+        )
+        se = jackknife.se
         columns |= {f"{name}_se": found for name, found in zip(LAG_STATISTICS, se.T, strict=True)}
         lacks_se = (np.isnan(se) & ~np.isnan(estimates)).any(axis=1)
         few = np.minimum(units[parents], pairs) < ENOUGH_GROUPS[2]
@@ -111,11 +115,17 @@ def solve(study: Study) -> Results:
     blanks = starts[counts == 0]
     for name, column in columns.items():
         columns[name] = np.insert(column[lines.targets], blanks, 0 if name == "pairs" else np.nan)
+    errors = None
+    if options.joint:
+        places = np.insert(jackknife.places[lines.targets], blanks, -1, axis=0)
+        errors = jackknife.errors(dict(zip(LAG_STATISTICS, places.T, strict=True)))
     lags = np.insert(lines.lags, blanks, -1)
     keys = {"lag": pa.array(lags, mask=lags < 0)}
     unpaired = Remark(counts == 0, [_no_pairs(study)], "not_identified")
     remarks = unpaired, on_each(on_untimed(study, rows), lines.samples)
-    results = lines.study.results(np.maximum(counts, 1), keys, columns, {}, remarks, notes)
+    results = lines.study.results(
+        np.maximum(counts, 1), keys, columns, {}, remarks, notes, errors=errors
+    )
     if not len(job.lags):
         dropped = [found.message for found, _ in notes_with(results, ["rows_dropped"])]
         raise InputError(" ".join(["There are no lags.", _no_pairs(study).message, *dropped[:1]]))

@@ -9,7 +9,6 @@ from ..._base.arrays import Floats
 from ..._compiled.reduction.jobs import Job, Values
 from ..._compiled.reduction.refitting import Gaps
 from ..._engines.shards import Samples, Summed
-from ..._inference.covariances import Keep
 from ..._inference.doubts import CHECKED, differs, gap_counts, is_weak
 from ..._inference.hypotheses import (
     for_informative_weights,
@@ -20,7 +19,6 @@ from ..._inference.hypotheses import (
 from ..._inference.jackknife import Jackknife
 from ..._inference.statistics import STATISTICS
 from ..._pipeline.levels import Levels
-from ..._report.results import Vector
 from . import Method
 from .equations import AUTO, SLOPES, within
 from .leave_out import LeaveOut, highest_order
@@ -135,8 +133,8 @@ def _explain_gaps(samples: Samples, job: Job, checking: Summed, values: Values) 
 
 
 @np.errstate(all="ignore")  # What is not identified is NaN, and what is out of range is refused.
-def add_errors(levels: Levels, summed: Summed, method: Method) -> dict[str, Vector]:
-    """Add to the levels' values, and return the facts: without `by`, the covariance matrix."""
+def add_errors(levels: Levels, summed: Summed, method: Method) -> None:
+    """Add to the levels' values."""
     values, samples, count = levels.values, levels.study.samples, len(levels.names)
     names, job = tuple(levels.statistics), summed.job
     unwanted = np.full_like(values["mu2"], np.nan)
@@ -160,16 +158,14 @@ def add_errors(levels: Levels, summed: Summed, method: Method) -> dict[str, Vect
         every = [summed._replace(job=_held(job, values, refitted)), checking]
         combine = Gaps(width, len(CHECKED) * count)
 
-    of_levels = [name for name in names if not STATISTICS[name].of_sample]
-    joint = (names.index(of_levels[-1]) + 1) * count if samples.size == 1 else 0
     scale = _scales(values, refitted)
-    of_fit = {}
+    keep, of_fit = levels.keep(scale.shape[1]), {}
     if correction := levels.study.correction:
         from . import correcting
 
         of_fit = correcting.fit_errors(levels, summed, scale.shape[1])
     jackknife = Jackknife(
-        samples, every, np.hstack(full), scale=scale, combine=combine, keep=Keep(joint), **of_fit
+        samples, every, np.hstack(full), scale=scale, combine=combine, keep=keep, **of_fit
     )
     levels.take_errors(jackknife)
     if method.leaves_out:
@@ -180,7 +176,7 @@ def add_errors(levels: Levels, summed: Summed, method: Method) -> dict[str, Vect
         values |= {f"check_{name}_se": se for name, se in zip(CHECKED, gaps, strict=True)}
         values |= {f"_{name}_differs": differs(values, name) for name in CHECKED}
         _explain_gaps(samples, job, checking, values)
+    if levels.study.model.cluster and not method.leaves_out:  # Its groups are not independent.
+        clustered = normal_theory(values)
+        values |= {n: np.fmax(values[n], clustered[n]) for n in ("null_mu3", "null_excess")}
     values |= tested(values)
-    return (
-        {"_covariance": levels.covariance_fact(jackknife.covariance.matrices[0])} if joint else {}
-    )

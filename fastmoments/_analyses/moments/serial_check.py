@@ -16,7 +16,8 @@ import numpy as np
 
 from ..._base.arrays import Floats, Numbers
 from ..._base.notes import NOTES, Note, note
-from ..._compiled.reduction.sums import Groups, GroupSums, PlainSums, Totals
+from ..._base.threads import Pool
+from ..._compiled.reduction.sums import Groups, GroupSums, PlainSums, Portion, SummedBlock, Totals
 from ..._engines.shards import Samples, Summed
 from ..._engines.timeline import Timeline, cuts_of, timeline_of
 from ..._inference.jackknife import Jackknife
@@ -50,6 +51,10 @@ class _SerialSums(PlainSums):
 
     def cuts(self, groups: Groups) -> Sequence[int]:
         return cuts_of(groups, _BLOCK_ROWS) if self.wanted[groups.sample] else ()
+
+    def blocks(self, portion: Portion, pool: Pool) -> list[SummedBlock]:
+        """The check leaves out innermost groups, whatever the clusters."""
+        return super().blocks(portion._replace(clusters=None), pool)
 
     def _sums(self, groups: Groups, by_cell: bool) -> Floats:
         series, lag = self.pairs.timeline.series(groups), self.pairs.bounds[groups.sample]

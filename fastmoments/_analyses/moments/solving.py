@@ -135,16 +135,15 @@ def _with_reliability(study: Study, summed: Summed, values: Values) -> Summed:
     return summed._replace(job=job)
 
 
-def _with_errors(levels: Levels, summed: Summed, method: Method) -> dict[str, Vector]:
+def _add_errors(levels: Levels, summed: Summed, method: Method) -> None:
     """The jackknife sees the mean from its own estimate, so that a large one costs no digits."""
     from .errors import add_errors
 
     mean = levels.values["mean"]
     job = summed.job.with_settings({MEAN_REFERENCE: np.nan_to_num(mean[:, 0])})
     levels.values |= job.values(summed.sums, ("mean",))
-    facts = add_errors(levels, summed._replace(job=job), method)
+    add_errors(levels, summed._replace(job=job), method)
     levels.values["mean"] = mean
-    return facts
 
 
 def _nothing_estimated(study: Study, results: Results) -> InputError:
@@ -189,7 +188,7 @@ def solve(study: Study) -> Results:
         if len(study.model.levels) > 1:
             summed = _with_reliability(study, summed, values)
         if method.se:
-            facts |= _with_errors(levels, summed, method)
+            _add_errors(levels, summed, method)
     del summed  # With many by-groups, the sums are as large as the results.
     levels.blank_higher_orders()
     if method.min_count is not None:

@@ -29,6 +29,7 @@ def replace_estimates(levels: Levels, plain: Job) -> dict[str, Vector]:
     found = job.values(summed.sums, job.names)
     found["timed_count"] = found.pop("count")
     values |= found
-    facts = add_errors(levels, summed, method) if method.se else {}
+    if method.se:
+        add_errors(levels, summed, method)
     values["mean"] = mean
-    return facts | {"serial_lags": np.full(samples.size, lags)}
+    return {"serial_lags": np.full(samples.size, lags)}

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..._base.arrays import Floats, Ints
 from ..._engines.shards import Summed
-from ..._inference.covariances import Keep
 from ..._inference.hypotheses import normal_theory, tested
 from ..._inference.jackknife import Jackknife
 from ..._inference.statistics import STATISTICS
@@ -42,12 +41,11 @@ def _typical_changes(study: Study, job: ShockSums, sums: Floats) -> Floats:
     return np.where(spread > 0, spread, 1.0)[:, None]
 
 
-def _add_errors(levels: Levels, summed: Summed, samples: Ints, size: Floats) -> dict[str, Vector]:
+def _add_errors(levels: Levels, summed: Summed, samples: Ints, size: Floats) -> None:
     """The tests take the jackknife's variances, since nothing is assumed of the other shock."""
     study, values = levels.study, levels.values
     full = np.hstack([values[name] for name in SHOCK_STATISTICS])
     dimensions = np.repeat([STATISTICS[name].dimension for name in SHOCK_STATISTICS], len(SHOCKS))
-    joint = len(dimensions) if study.size == 1 else 0
     jackknife = Jackknife(
         study.samples,
         [summed],
@@ -55,12 +53,10 @@ def _add_errors(levels: Levels, summed: Summed, samples: Ints, size: Floats) -> 
         scale=size[samples] ** -dimensions,
         groups=np.where(values["count"].any(axis=1), summed.job.waves.units[samples], 0),
         parents=samples,
-        keep=Keep(joint),
+        keep=levels.keep(),
     )
     levels.take_errors(jackknife)
     values |= tested(values | normal_theory(values | {"raw_variance": values["positive_mu2"]}))
-    kept = jackknife.covariance
-    return {"_covariance": levels.covariance_fact(kept.matrices[0])} if kept else {}
 
 
 def _check_of_lags(study: Study, job: ShockSums, size: Floats) -> Iterator[Remark]:
@@ -140,7 +136,7 @@ def solve(study: Study) -> Results:
         "_counted": "units" if options.each_time else "units, summed over waves",
     }
     if options.se:
-        facts |= _add_errors(levels, summed, samples, size)
+        _add_errors(levels, summed, samples, size)
 
     levels.blank_higher_orders()
     remarks = list(notes.on_estimates(levels, estimable[samples]))

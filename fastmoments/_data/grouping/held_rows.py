@@ -22,7 +22,8 @@ from ..._options.model import Model
 from ..sources.columns import refuse_infinity
 from .batches import span_of, width
 from .cells import Cells
-from .index import KeyIndex, nesting_order
+from .clusters import ordered
+from .index import KeyIndex
 from .keys import runs, signed
 from .rounded_weights import weights_vary, with_even_weights
 from .samples import Shard, shard_of
@@ -181,7 +182,8 @@ class HeldRows:
         """The order that nests the cells, if any is needed, and their keys in it."""
         columns = self._index.columns()
         first = len(columns) - self._deferred
-        order, columns = nesting_order(columns[first:] + columns[:first])
+        columns = columns[first:] + columns[:first]
+        order, columns, _ = ordered(columns, self._cells.paths.writers, self._model)
         self._index, self._dense = KeyIndex(len(columns)), None  # Their tables can go.
         if weights_vary(columns, self._model):
             order, columns = None, self._merged(order, with_even_weights(columns, self._model))

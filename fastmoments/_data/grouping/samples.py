@@ -1,7 +1,8 @@
 """Arrange cells into nested samples: one for each by-group and outcome."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..._base.arrays import Floats, Ints, Words, aligned
+from ..._base.arrow import from_numpy
 from ..._base.errors import InputError
 from ..._base.threads import Pool
 from ..._compiled.kernels.cell_sums import COUNT, DROPPED, FIELDS
@@ -19,8 +21,8 @@ from ..labels import plain
 from ..sources.id_checks import IdFinding, id_findings
 from .by_groups import LabelColumns
 from .cells import Cells
+from .clusters import group_in_words, ordered, refuse_missing_clusters
 from .crossing import Crossings, sample_labels
-from .index import nesting_order
 from .keys import KeyWriter, all_runs, is_missing, keys_at
 from .rounded_weights import nearly_equal, with_even_weights
 from .tables import from_tables, to_table
@@ -78,12 +80,17 @@ class Shard(NamedTuple):
         id, and without a positive weight.
     outermost
         With `by`, the key of each outermost group's own id, which may recur in other by-groups.
+        With `cluster` or `joint`, the rank of its cluster or of its id takes the key's place.
     series
         Each outcome's rows in order of time, if the model has a time.
     cell_table
         The cells with their ids, if the model shows its units.
     inner_keys
         With crossed factors, the key of each cell's second id, in the order of `outcomes`.
+    clusters
+        With `cluster`, the bounds of the clusters among the outermost groups.
+    ids, left_out_ids
+        Give the ids of the outermost groups at some positions; and those of their clusters, if any.
     """
 
     name: tuple[int, ...]
@@ -96,6 +103,9 @@ class Shard(NamedTuple):
     series: Sequence[TimedRows] = ()
     cell_table: pa.Table | None = None
     inner_keys: Words | None = None
+    clusters: Ints | None = None
+    ids: Callable[[Ints], pa.Array] = from_numpy
+    left_out_ids: Callable[[Ints], pa.Array] = from_numpy
 
 
 def no_drops(groups: int, model: Model) -> Ints:
@@ -139,11 +149,7 @@ def _weight_of_groups(
 
     group = int(varies.argmax())
     first, cells = starts[group], slice(starts[group], starts[group + 1])
-    ids = []
-    for name, writer, words in zip((*model.by, model.levels[0]), writers, columns, strict=False):
-        value = writer.ids(words[:, first : first + 1])[0].as_py()
-        ids.append(f"{name} = {plain(value)!r}")
-    label = ", ".join(ids)
+    label = group_in_words(first, columns, writers, model)
     lacks_one = (is_missing(weight_words[:, cells]) & used[cells]).any()
     low = "missing" if lacks_one else repr(plain(float(lowest[group])))
     raise InputError(
@@ -200,7 +206,8 @@ def _nested(cells: Cells, model: Model, name: tuple[int, ...]) -> Shard:
     count, by, depth = cells.paths.count, len(model.by), len(model.levels)
     # The keys only tell how cells nest, and why rows were dropped.
     needs_keys = cells.paths.columns > 1 or cells.any_dropped
-    order, columns = nesting_order(cells.paths.index.columns() if needs_keys else [])
+    keys = cells.paths.index.columns() if needs_keys else []
+    order, columns, ranks = ordered(keys, cells.paths.writers, model)
     # The cells at which the units of each level start, from by-groups inward.
     starts = [
         all_runs(columns[:i])[0] if i else np.array([0, count]) for i in range(by, by + depth)
@@ -222,6 +229,9 @@ def _nested(cells: Cells, model: Model, name: tuple[int, ...]) -> Shard:
             of_groups = _weight_of_groups(model, writers, columns, groups, sums[:count, COUNT])
             # A group with rows of two weights has two cells, of which only one is used.
             weights = of_groups if depth > 1 else of_cells
+        if model.cluster is not None:
+            used = (sums[:count, COUNT] > 0) & (True if of_cells is None else of_cells > 0)
+            refuse_missing_clusters(used, columns, writers, model)
         if cells.any_dropped or of_cells is not None:
             ids = columns[by : by + depth]
             _count_drops(dropped[:, outcome], sums[:count], ids, of_cells, starts[0])
@@ -229,8 +239,26 @@ def _nested(cells: Cells, model: Model, name: tuple[int, ...]) -> Shard:
     if model.outermost > 1:  # The second id names the same unit wherever it occurs.
         spellings = check_spellings(cells, model)
         return Shard(name, labels, outcomes, dropped, spellings, inner_keys=columns[by + 1])
-    outermost = None
-    if by:
-        outermost = keys_at(columns[by], starts[1][:-1]) if depth > 1 else columns[by]
+    group_starts, index = (
+        starts[1][:-1] if depth > 1 else None,
+        None if columns else cells.paths.index,
+    )
+    outermost, clusters = None, None
+    if by or ranks is not None:
+        outermost = columns[by] if ranks is None else ranks.view(np.uint64)[None]
+        outermost = outermost if group_starts is None else keys_at(outermost, group_starts)
+        if model.cluster is not None:
+            clusters = np.union1d(all_runs([outermost])[0], offsets[-1])
+
+    def ids_in(column: int, groups: Ints) -> pa.Array:
+        words = (index.columns() if index else columns)[column]
+        at = groups if group_starts is None else group_starts[groups]
+        if column > by:  # A cluster's first cell may be one without rows, and without a cluster.
+            known = np.flatnonzero(~is_missing(words))
+            at = known[np.searchsorted(known, at)]
+        return writers[column].ids(keys_at(words, at))
+
     checks = check_spellings(cells, model), sample_labels(cells, model)
-    return Shard(name, labels, outcomes, dropped, *checks, outermost)
+    shard = Shard(name, labels, outcomes, dropped, *checks, outermost, clusters=clusters)
+    left_out = by if model.cluster is None else model.cluster_position
+    return shard._replace(ids=partial(ids_in, by), left_out_ids=partial(ids_in, left_out))

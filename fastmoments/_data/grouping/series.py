@@ -16,7 +16,7 @@ from ..._compiled.reduction.nested import TimedRows
 from ..._options.model import Model
 from ..labels import labels_at, plain
 from .cells import Cells
-from .index import nesting_order
+from .clusters import ordered
 from .keys import all_runs, keys_at
 from .tables import from_tables, sum_column, to_table
 
@@ -105,7 +105,9 @@ def series_of(rows: TimedRows, cells: Cells, model: Model, gaps: bool, pool: Poo
     """
     in_sample = np.ones(cells.paths.count, bool)
     if model.weights is not None:
-        in_sample = cells.paths.index.columns()[-1][0].view(np.float64) > 0
+        in_sample = (
+            cells.paths.index.columns()[len(model.by + model.levels)][0].view(np.float64) > 0
+        )
     if gaps or not in_sample.all():
         rows = _usable(rows, in_sample)
     extremes, unsorted = _surveyed(rows, pool)
@@ -127,7 +129,7 @@ def series_of(rows: TimedRows, cells: Cells, model: Model, gaps: bool, pool: Poo
 def cells_and_series(rows: Cells, model: Model) -> tuple[Cells, Sequence[TimedRows]]:
     """The cells and series of a cluster's shard, which comes as a cell for each group and time."""
     table, pool = to_table(rows), Pool(1)
-    order, keys = nesting_order(rows.paths.index.columns())
+    order, keys, _ = ordered(rows.paths.index.columns(), rows.paths.writers, model)
     if order is not None:
         table = table.take(from_numpy(order))
     bounds, _ = all_runs(keys[:-1])
