@@ -1,7 +1,7 @@
 """Measure memory, Dask and Spark on large Parquet data, and write the tables of docs/pipelines.md.
 
-It needs Java, about 12 GB of memory, and 10 GB in the temporary folder. With --spark it
-measures and writes only the table for Spark.
+It needs Java, about 12 GB of memory, and 10 GB in the temporary folder. With --spark it writes only
+the table for Spark. With --memory it writes only those on memory, and needs 3 GB and no Java.
 """
 
 import json
@@ -11,7 +11,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from multiprocessing import get_context
@@ -43,55 +43,45 @@ print(connection.execute(totals, [sys.argv[1] + "/*.parquet"]).fetchone()[0])
 class Cost(NamedTuple):
     """What a whole process took."""
 
-    seconds: float
+    seconds: float  # Of CPU time.
     peak: float  # Resident bytes.
 
 
 def _write(folder: Path, groups: int, size: int) -> None:
-    """The same rows twice: sorted, and shuffled across all the files."""
+    """Groups of about `size` rows: sorted, and shuffled across all the files."""
+    import pyarrow as pa
     import pyarrow.parquet as pq
 
-    sizes = (size - size // 2, size + size // 2)
-    rows = fm.simulate([groups, sizes], distributions="exponential").to_arrow()
-    positions = np.arange(len(rows))
-
-    def write(part: np.ndarray, path: Path) -> None:
-        pq.write_table(rows.take(part), path)
-
+    random = np.random.default_rng(0)
+    effects = random.exponential(size=groups)
     for order in ORDERS:
         (folder / order).mkdir(parents=True)
-        if order == "shuffled":
-            np.random.default_rng(0).shuffle(positions)
-        paths = (folder / order / f"{number}.parquet" for number in range(FILES))
-        with ThreadPoolExecutor(THREADS) as writers:
-            list(writers.map(write, np.array_split(positions, FILES), paths))
+    for number, own in enumerate(np.array_split(np.arange(groups), FILES)):
+        in_order = own.repeat(random.integers(size - size // 2, size + size // 2 + 1, len(own)))
+        residuals = random.exponential(size=len(in_order))
+        shuffled = random.integers(groups, size=len(in_order))
+        for order, ids in zip(ORDERS, (in_order, shuffled), strict=True):
+            rows = pa.table({"group": ids, "y": effects[ids] + residuals})
+            pq.write_table(rows, folder / order / f"{number}.parquet")
 
 
 def _process(*arguments: object) -> tuple[Cost, str]:
     """Run Python. A child inherits its parent's peak, so this process must still be small."""
-    start = time.perf_counter()
     with subprocess.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.PIPE) as child:
         output = child.stdout.read().decode()
         _, status, usage = os.wait4(child.pid, 0)
     if status:
         raise SystemExit(f"{arguments} failed.")
     unit = 1 if sys.platform == "darwin" else 1024
-    return Cost(time.perf_counter() - start, usage.ru_maxrss * unit), output
+    return Cost(usage.ru_utime + usage.ru_stime, usage.ru_maxrss * unit), output
 
 
-def _costs(run: Run, folder: Path) -> tuple[Cost, Cost]:
-    """Ours and DuckDB's: the best time and the highest peak of some rounds."""
+def _costs(folder: Path) -> tuple[Cost, Cost]:
+    """Ours and DuckDB's."""
     flags = ("--y", "y", "--levels", "group", "--format", "json")
-    rounds = []
-    for _ in range(1 if run.tiny else 2):
-        ours, result = _process("-m", "fastmoments", "estimate", folder, *flags)
-        peer, variance = _process("-c", _DUCKDB, folder, THREADS)
-        np.testing.assert_allclose(json.loads(result)["levels"][1]["mu2"], float(variance), 1e-9)
-        rounds.append((ours, peer))
-    ours, peer = (
-        Cost(min(c.seconds for c in own), max(c.peak for c in own))
-        for own in zip(*rounds, strict=True)
-    )
+    ours, result = _process("-m", "fastmoments", "estimate", folder, *flags)
+    peer, variance = _process("-c", _DUCKDB, folder, THREADS)
+    np.testing.assert_allclose(json.loads(result)["levels"][1]["mu2"], float(variance), 1e-9)
     return ours, peer
 
 
@@ -110,7 +100,7 @@ def _memory_table(costs: Mapping[tuple[str, str], tuple[Cost, Cost]]) -> str:
             f"{ours.seconds / peer.seconds:.2f}x",
         ]
 
-    header = ["data", "peak memory", "of 200M rows' peak", "of DuckDB's", "time, of DuckDB's"]
+    header = ["data", "peak memory", "of 200M rows' peak", "of DuckDB's", "CPU time, of DuckDB's"]
     return table(header, (row(shape, order) for order in ORDERS for shape in SHAPES))
 
 
@@ -213,13 +203,12 @@ def _spark_table(run: Run, local: list[tuple[float, Any]]) -> str:
     return table(["rows", "Spark", "Spark SQL", "Spark / Spark SQL", _DIFFERENCE], rows)
 
 
-def _projection(
-    run: Run, costs: Mapping[tuple[str, str], tuple[Cost, Cost]], local: list[tuple[float, Any]]
-) -> str:
+def _projection(run: Run, costs: Mapping[tuple[str, str], tuple[Cost, Cost]]) -> str:
     """100 billion rows in a billion groups are 500 times the full data."""
     groups = {shape: run.size(count) for shape, (count, _) in SHAPES.items()}
     rows = []
-    for order, (seconds, _) in zip(ORDERS, local, strict=True):
+    for order in ORDERS:
+        seconds = costs["full", order][0].seconds
         quarter, many = costs["quarter", order][0], costs["many", order][0]
         per_group = (many.peak - quarter.peak) / (groups["many"] - groups["quarter"])
         folder, saved = run.scratch / "full" / order, run.scratch / "summary.parquet"
@@ -233,7 +222,7 @@ def _projection(
                 f"{saved.stat().st_size * 500 / 1e9:.0f} GB",
             ]
         )
-    header = ["rows", "Parquet to read", f"time on {THREADS} threads", "memory", "saved summary"]
+    header = ["rows", "Parquet to read", "CPU time", "memory", "saved summary"]
     return table(header, rows)
 
 
@@ -245,17 +234,21 @@ def _make(run: Run, shapes: Mapping[str, tuple[int, int]]) -> None:
             maker.submit(_write, run.scratch / shape, run.size(sizes[0]), sizes[1]).result()
 
 
-def _publish_all(run: Run) -> None:
-    """The engines take turns, so that no idle cluster takes from another's time."""
+def _publish_memory(run: Run) -> None:
     _make(run, SHAPES)
     _process("-m", "fastmoments", "warmup")
-    costs = {(s, o): _costs(run, run.scratch / s / o) for s in SHAPES for o in ORDERS}
-    versions = machine("duckdb", "dask", "pyspark")
-    run.publish("pipelines.md", "memory", f"{versions}\n\n{_memory_table(costs)}")
+    costs = {(s, o): _costs(run.scratch / s / o) for s in SHAPES for o in ORDERS}
+    run.publish("pipelines.md", "memory", f"{machine('duckdb')}\n\n{_memory_table(costs)}")
+    run.publish("pipelines.md", "projection", _projection(run, costs))
+
+
+def _publish_all(run: Run) -> None:
+    """The engines take turns, so that no idle cluster takes from another's time."""
+    _publish_memory(run)
     local = _estimates(run, str)
-    run.publish("pipelines.md", "engines", _dask_table(run, local))
+    versions = machine("dask", "pyspark")
+    run.publish("pipelines.md", "engines", f"{versions}\n\n{_dask_table(run, local)}")
     run.publish("pipelines.md", "spark", _spark_table(run, local))
-    run.publish("pipelines.md", "projection", _projection(run, costs, local))
 
 
 def _publish_spark(run: Run) -> None:
@@ -266,9 +259,10 @@ def _publish_spark(run: Run) -> None:
 def main() -> None:
     """Make the data, measure, and publish."""
     publish = _publish_all
-    if "--spark" in sys.argv:
-        sys.argv.remove("--spark")  # The other flags are those of every script.
-        publish = _publish_spark
+    for flag, part in ("--spark", _publish_spark), ("--memory", _publish_memory):
+        if flag in sys.argv:
+            sys.argv.remove(flag)  # The other flags are those of every script.
+            publish = part
     with started(__doc__) as run:
         publish(run)
 

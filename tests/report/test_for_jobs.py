@@ -38,9 +38,8 @@ def test_a_query_does_not_fire_on_a_withheld_estimate(command, tmp_path):
     found = []
     for flags in [], ["--nulls"]:
         command(*line, tmp_path / "a.parquet", *flags)
-        found += duckdb.sql(f"SELECT count_if(mu2 > 1000) FROM '{tmp_path}/a.parquet'").fetchall()[
-            0
-        ]
+        table = duckdb.from_arrow(pq.read_table(tmp_path / "a.parquet"))
+        found += table.aggregate("count_if(mu2 > 1000)").fetchall()[0]
     assert found == [8, 0]
 
 
