@@ -95,12 +95,11 @@ def _memory_table(costs: Mapping[tuple[str, str], tuple[Cost, Cost]]) -> str:
         return [
             f"{groups * size // 10**6}M rows in {groups // 10**6}M groups, {order}",
             _megabytes(ours.peak),
-            f"{ours.peak / costs['full', order][0].peak:.0%}",
             f"{ours.peak / peer.peak:.2f}x",
             f"{ours.seconds / peer.seconds:.2f}x",
         ]
 
-    header = ["data", "peak memory", "of 200M rows' peak", "of DuckDB's", "CPU time, of DuckDB's"]
+    header = ["data", "peak memory", "of DuckDB's", "CPU time, of DuckDB's"]
     return table(header, (row(shape, order) for order in ORDERS for shape in SHAPES))
 
 
