@@ -2,7 +2,7 @@
 
 A cell's sums and keys take five times the room of a row, and hashing pairs of ids is slow. So the
 rows are only brought together by the first factor, as those of a panel are, with the second id in
-the place of the time. The shard has each unit's rows as its one cell, and a key for each row.
+the place of the time. The shard has a key for each row, and each unit's rows as one cell.
 """
 
 from dataclasses import replace
@@ -52,8 +52,9 @@ def crossed_shard(read: Read, model: Model, pool: Pool) -> tuple[Shard, Receipt]
     prepare = Stage(lambda rows: (held.prepare(rows.ids, rows.outcomes), rows))
     receipt = read(prepare, Stage(add, in_order=True))
     shard = held.shard(pool, sorts=False)
+    # Only the rows are counted from these, which is quickest with one outermost group a sample.
     outcomes = [
-        Nested([rows.offsets, np.arange(len(rows.offsets)), units.offsets[-1]], rows.y)
+        Nested([rows.offsets, units.offsets[-1], np.arange(len(shard.dropped) + 1)], rows.y)
         for rows, units in zip(shard.series, shard.outcomes, strict=True)
     ]
     findings, text = list(shard.spellings.findings), seconds.distinct_text(0)

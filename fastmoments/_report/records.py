@@ -265,7 +265,8 @@ class Level(Comparable):
             raise needs_se("An interval")
         df = self.df[statistic] if self.df and method == "t" else None
         estimate = getattr(self, statistic)
-        return intervals.interval(statistic, estimate, self.se[statistic], df, confidence)
+        se, later = self.se[statistic], dict(self._later)
+        return intervals.interval(statistic, estimate, se, df, confidence, later.get)
 
 
 class Difference(NamedTuple):

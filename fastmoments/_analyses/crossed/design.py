@@ -4,11 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import pairwise
+from operator import iadd
 from typing import Any
 
 import numpy as np
 
-from ..._base.arrays import Floats, Ints, Numbers
+from ..._base.arrays import Floats, Ints, Numbers, aligned
+from ..._base.arrow import recycled
 from ..._base.threads import Pool
 from ..._compiled.kernels.cell_sums import COUNT, SUM1, SUM2
 from ..._compiled.kernels.lanes import WIDTH
@@ -17,7 +19,11 @@ from .kernels import Pair, transpose
 BLOCK_CELLS = 1 << 17  # At least, for one thread.
 _MOST_BLOCKS = 16
 _GLANCE = 1 << 16  # Cells that show whether the outcome has two values.
-_CELLS_PER_SUM = 8  # At least, in a block: each has sums for all units of the second factor.
+_CELLS_PER_SUM = 32  # At least, in a block: each has sums for all units of the second factor.
+
+
+def _scratch(rows: int, columns: int) -> Floats:
+    return aligned((rows, columns), lambda size: recycled(size, np.float64))
 
 
 @dataclass(eq=False)
@@ -116,14 +122,17 @@ class Design:
         self, kernel: Callable[..., None], columns: int, totals: Any, *arguments: Any
     ) -> tuple[Pair, Floats]:
         """Run a kernel that makes so many sums for each unit, and totals of some shape."""
-        offsets, seconds = self.offsets.view(np.uint64), self.seconds.view(np.uint64)
-        cells = offsets[:-1], offsets[1:], seconds, self.inverse_sizes, self.means
-        of_first = np.zeros((self.units[0], columns))
+        offsets, values = self.offsets.view(np.uint64), [self.seconds.view(np.uint64)]
+        values += self.inverse_sizes, self.means
+        if len(self.means) < WIDTH:  # Kernels read so many cells at a time.
+            values = [np.resize(column, WIDTH) for column in values]
+        cells, of_first = (offsets[:-1], offsets[1:], *values), _scratch(self.units[0], columns)
 
         def sweep_block(units: tuple[np.uint64, np.uint64]) -> Pair:
-            of_second, of_all = np.zeros((self.units[1], columns)), np.zeros(totals)
-            kernel(units, cells, (of_first, of_second), of_all, *arguments)
+            of_second, of_all = _scratch(self.units[1], columns), np.zeros(totals)
+            of_first[units[0] : units[1]] = of_second[:] = 0.0
+            kernel(units, cells, (of_first, of_second, aligned((WIDTH, WIDTH))), of_all, *arguments)
             return of_second, of_all
 
         of_second, of_all = zip(*self.pool.each(sweep_block, self._blocks), strict=True)
-        return (of_first, reduce(np.add, of_second)), reduce(np.add, of_all)
+        return (of_first, reduce(iadd, of_second)), reduce(np.add, of_all)

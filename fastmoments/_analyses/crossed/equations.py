@@ -14,11 +14,12 @@ of theirs, each times the k-th power of its *loading*. Those powers are first su
 were near, and then corrected over the cells of one unit, so the cost is linear in the cells.
 """
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.arrays import Floats
+from ..._base.arrays import Floats, aligned
 from . import kernels
 from .design import Design
 from .kernels import (
@@ -76,11 +77,20 @@ def _dot(first: Floats, second: Floats) -> Floats:
     return product
 
 
+def _combined(weights: Floats, arrays: Sequence[Floats], constant: float) -> Floats:
+    total: Floats = weights[0] * arrays[0] + constant
+    for weight, array in zip(weights[1:], arrays[1:], strict=True):
+        total += weight * array
+    return total
+
+
 class _Powers(NamedTuple):
     """One order's sums of powers of loadings, as `kernels.sum_loadings` describes them."""
 
-    in_d: list[Floats]  # Shaped (units, 3): of the other factor, the interaction and the residual.
-    in_means: list[Floats]  # Shaped (units, 2): of the last two.
+    in_d: list[
+        list[Floats]
+    ]  # By factor, for each unit: of the other factor, the interaction and the residual.
+    in_means: list[list[Floats]]  # Likewise, of the last two.
     in_g: Floats  # Of each component.
 
 
@@ -111,22 +121,22 @@ class Equations:
 
     def __init__(self, design: Design, assumed: Floats, within: Within | None) -> None:
         self.design, self._within, assumed = design, within, assumed / assumed.sum()
-        by_unit, (total,) = design.sweep(kernels.sum_means, 3, 1, tuple(assumed))
+        by_unit, (total, *_) = design.sweep(kernels.sum_means, 4, 4, tuple(assumed))
         normaliser = 1 / by_unit[0][:, kernels.WEIGHT_IN_G].sum()
         self._assumed, self._estimated, self._normaliser = assumed, np.zeros(4), normaliser
         self.mean, self.cell_freedom = total * normaliser, np.nan
-        self.tables = np.zeros((design.units[0], COLUMNS)), np.zeros((design.units[1], COLUMNS))
-        self._deviations: list[Pair] = []  # Each factor's x, and the 1/V in it.
+        self.tables = aligned((design.units[0], COLUMNS)), aligned((design.units[1], COLUMNS))
+        self._deviations: list[tuple[Floats, ...]] = []  # Each factor's x, the 1/V in it, and p.
         for table, variance, sums in zip(self.tables, assumed, by_unit, strict=False):
-            precision, weighted_sum, share = sums.T
+            precision, weighted_sum, share, _ = sums.T
             means, scale = weighted_sum / precision, 1 / (variance + 1 / precision)
             centring = scale / scale.sum()
             table[:, NORMALISER], table[:, MEAN] = 1 / precision, means - self.mean / 2
             table[:, SHARE], table[:, CENTRING] = share * normaliser, centring
-            self._deviations.append(((means - _dot(centring, means)) * scale, scale))
+            self._deviations.append(((means - _dot(centring, means)) * scale, scale, centring))
         self.squares = self._powers(2)
         self._fill_variance_of_d(ASSUMED, assumed)
-        self._squared_loadings: dict[int, Floats] = {}
+        self._squared_loadings: dict[int, tuple[Floats, list[Floats]]] = {}
         self.terms: list[Terms] = []
 
     @property
@@ -134,41 +144,57 @@ class Equations:
         """The assumed variances, what makes the h add up to 1, and any estimated variances."""
         return tuple(self._assumed), self._normaliser, tuple(self._estimated)
 
+    def _sweep(self, kernel: Callable[..., None], columns: int, order: int) -> tuple[Pair, Floats]:
+        tables = self.tables[0], self.tables[1].reshape(-1)
+        return self.design.sweep(kernel, columns, 4, self.weighting, tables, (0,) * order)
+
     def _powers(self, order: int) -> _Powers:
-        given = self.weighting, self.tables, (0,) * order
-        sums, of_noise = self.design.sweep(kernels.sum_loadings, 6, 2, *given)
-        for table, of_units in zip(self.tables, sums, strict=True):
-            table[:, IN_CENTRE] = of_units[:, kernels.P]
+        columns = 8 if self._within else 4
+        sums, (*of_noise, _, _) = self._sweep(kernels.sum_loadings, columns, order)
+        if order == 2:
+            for table, of_units in zip(self.tables, sums, strict=True):
+                table[:, IN_CENTRE] = of_units[:, kernels.P]
+        # An interaction that is not fitted has no cumulants, so the residual's loadings will do.
+        in_d, in_mean = kernels.RESIDUAL_IN_D, kernels.RESIDUAL_IN_MEAN
+        if self._within:
+            in_d, in_mean = kernels.INTERACTION_IN_D, kernels.INTERACTION_IN_MEAN
         of_effects = [_power(table[:, SHARE], order).sum() for table in self.tables]
-        in_d = [each[:, kernels.OTHER_IN_D : kernels.RESIDUAL_IN_D + 1] for each in sums]
-        in_means = [each[:, kernels.INTERACTION_IN_MEAN : kernels.P] for each in sums]
-        return _Powers(in_d, in_means, np.array([*of_effects, *of_noise]))
+        return _Powers(
+            [
+                [each[:, c] for c in (kernels.OTHER_IN_D, in_d, kernels.RESIDUAL_IN_D)]
+                for each in sums
+            ],
+            [[each[:, c] for c in (in_mean, kernels.RESIDUAL_IN_MEAN)] for each in sums],
+            np.array([*of_effects, *of_noise]),
+        )
 
     def _fill_variance_of_d(self, column: int, variances: Floats) -> None:
         """Each of a cell's two units takes half of what g adds."""
         for factor, table in enumerate(self.tables):
-            near = _dot(variances[_others(factor)], self.squares.in_d[factor].T)
-            table[:, column] = near + self.squares.in_g @ variances / 2
+            near = self.squares.in_d[factor]
+            table[:, column] = _combined(
+                variances[_others(factor)], near, self.squares.in_g @ variances / 2
+            )
 
     def _of_factor(self, factor: int, order: int, powers: _Powers, of_other: Floats) -> _Equation:
         """`of_other` is what each unit's cells add to the powers of the other factor's loadings."""
-        (x, scale), p = self._deviations[factor], self.tables[factor][:, CENTRING]
-        far = _power(-p, order)
-        near = _power(1 - p, order) - far
+        (x, scale, p), components = self._deviations[factor], [factor, *_others(factor)]
+        far, weights, in_means = _power(-p, order), _power(scale, order), powers.in_means[factor]
+        near, size = _power(1 - p, order) - far, weights.sum()
         other_far = _power(-self.tables[1 - factor][:, IN_CENTRE], order).sum()
-        loadings = np.empty((4, len(p)))
-        loadings[factor], loadings[1 - factor] = near + far.sum(), of_other + other_far
-        for component, in_mean in enumerate(powers.in_means[factor].T, INTERACTION):
-            loadings[component] = near * in_mean + _dot(far, in_mean)
+        # The power of a loading has a part that all units share, and one that is each unit's own.
+        shared = np.array([far.sum(), other_far, *(_dot(far, each) for each in in_means)])
+        own = [near, of_other, *(near * each for each in in_means)]
 
-        statistic, weights = _power(x, order).sum(), _power(scale, order)
+        statistic, coefficients = _power(x, order).sum(), np.empty(4)
+        coefficients[components] = size * shared + [_dot(weights, each) for each in own]
         if order == 2:
-            self._squared_loadings[factor] = loadings
+            self._squared_loadings[factor] = shared, own
         elif order == 4:
-            variance = _dot(self._estimated, self._squared_loadings[factor]) * scale**2
+            (shared, own), estimated = self._squared_loadings[factor], self._estimated[components]
+            variance = _combined(estimated, own, estimated @ shared) * scale**2
             statistic -= 3 * _dot(variance, variance)
             self.terms.append(Terms(1.0, x, scale, variance))
-        coefficients, size = _dot(weights, loadings.T), weights.sum()
         self._drop_rounding(coefficients, 1 - factor, size * other_far)
         return _Equation(coefficients, statistic, size)
 
@@ -177,7 +203,7 @@ class Equations:
         (statistic, self.cell_freedom, *of_noise), size = totals, weights[0].sum()
         coefficients = size * powers.in_g + [0, 0, *of_noise]
         for factor in 0, 1:
-            coefficients[_others(factor)] += _dot(weights[factor], powers.in_d[factor])
+            coefficients[_others(factor)] += [_dot(weights[factor], c) for c in powers.in_d[factor]]
             self._drop_rounding(coefficients, 1 - factor, size * powers.in_g[1 - factor])
         return _Equation(coefficients, statistic, size)
 
@@ -191,9 +217,8 @@ class Equations:
         powers = self.squares if order == 2 else self._powers(order)
         if order == 4:
             self._fill_variance_of_d(ESTIMATED, self._estimated)
-        given = self.weighting, self.tables, (0,) * order
-        sums, totals = self.design.sweep(kernels.sum_deviations, 2, 4, *given)
-        weights, of_other = zip(*(of_units.T for of_units in sums), strict=True)
+        sums, totals = self._sweep(kernels.sum_deviations, 4, order)
+        weights, of_other, *_ = zip(*(of_units.T for of_units in sums), strict=True)
         equations = [self._of_factor(factor, order, powers, of_other[factor]) for factor in (0, 1)]
         equations.append(self._of_cells(powers, weights, totals))
         known = RESIDUAL if self._within else INTERACTION

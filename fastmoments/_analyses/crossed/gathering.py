@@ -97,7 +97,7 @@ def _cells_by_sample(shard: Shard, groups: ByGroups, _: Pool) -> tuple[Name, lis
             every = CrossedCells.of_sums(members, shard.inner_keys, sums)
         else:
             assert y is not None
-            every = CrossedCells.of_rows(rows, shard.inner_keys, y)
+            every, units = CrossedCells.of_rows(rows, shard.inner_keys, y), members
         for group, span in zip(groups.find(shard.labels).tolist(), pairwise(units), strict=True):
             if len((cells := every.of_units(*span)).means):
                 found.append((group * len(shard.outcomes) + outcome, cells))

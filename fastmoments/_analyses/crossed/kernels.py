@@ -3,19 +3,33 @@
 A sweep takes the cells of some units of the first factor, as `Design.sweep` hands them over. It
 reads a table of each factor, with a row for each unit, and adds to a row of sums for each unit
 of each factor, and to some totals. `weighting` is that of `equations.Equations`.
+
+The sweeps for the estimates take four cells at a time, in the lanes of a vector. The helpers with
+the formulas take lanes or plain numbers alike.
 """
 
 from math import sqrt
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._base.arrays import Floats, Ints, Words
-from ..._compiled.kernels.compiling import helper, kernel
+from ..._compiled.kernels.compiling import helper, kernel, smaller
+from ..._compiled.kernels.lanes import (
+    WIDTH,
+    if_less,
+    lane_numbers,
+    load,
+    load_columns,
+    store,
+    store_columns,
+)
+from ..._compiled.kernels.lanes import totals as totals_of
 
 # Where the cells of each unit of the first factor start and stop; and each cell's unit of the
 # second, 1/N, and mean. Positions have no sign, which spares a test at each use.
 Cells = tuple[Words, Words, Words, Floats, Floats]
+Sums = tuple[Floats, Floats, Floats]  # Of each factor's units; and a square of scratch.
 Pair = tuple[Floats, Floats]  # An array for each factor.
 Components = tuple[float, float, float, float]  # The factors', the interaction's, the residual's.
 # An order is given as the length of a tuple. That is part of its type, so each gets its own code.
@@ -30,13 +44,14 @@ CENTRING = 3  # p_i: its weight in the mean of the r.
 IN_CENTRE = 4  # P_i: the loading of its effect in the mean of the other factor's means.
 ASSUMED = 5  # What its cells add to V(d), under the assumed variances.
 ESTIMATED = 6  # The same, under the estimated ones.
-COLUMNS = 7
+COLUMNS = 8  # One spare, so that a row is one cache line.
+_WHOLE = 1.0 - 1e-12  # A unit's only cell has a weight of 1, but for rounding, and says nothing.
 
 # The columns of each unit's sums in `sum_means`.
 PRECISION, WEIGHTED_SUM, WEIGHT_IN_G = range(3)
-# In `sum_loadings`: the powers of the loadings of the other factor, the interaction and the
-# residual in d; those of the last two in the unit's mean; and P.
-OTHER_IN_D, INTERACTION_IN_D, RESIDUAL_IN_D, INTERACTION_IN_MEAN, RESIDUAL_IN_MEAN, P = range(6)
+# In `sum_loadings`: P, and the powers of components' loadings in d and in the unit's mean. Those
+# of the interaction are summed only if there are columns for them.
+P, OTHER_IN_D, RESIDUAL_IN_D, RESIDUAL_IN_MEAN, INTERACTION_IN_D, INTERACTION_IN_MEAN = range(6)
 # In `sum_deviations`: q/V(d)^order, and the powers of the other factor's loadings in the unit's x.
 WEIGHT_OF_CELLS, OTHER_IN_X = range(2)
 # In `sum_scatter`: what the unit's cells add to the other factor's statistic and to the cells', and
@@ -107,12 +122,10 @@ def _precisions(assumed: Components, inverse_size: float) -> tuple[float, float,
 
 
 @helper
-def _weights(
-    weighting: Any, tables: Pair, i: int, j: int, inverse_size: float
-) -> tuple[float, float, float]:
-    """A cell's u, v and h."""
+def _weights(weighting: Any, first: Any, second: Any, inverse_size: Any) -> tuple[Any, Any, Any]:
+    """A cell's u, v and h, from its units' rows of the tables."""
     u, v, h = _precisions(weighting[0], inverse_size)
-    return u * tables[0][i, NORMALISER], v * tables[1][j, NORMALISER], h * weighting[1]
+    return u * first[NORMALISER], v * second[NORMALISER], h * weighting[1]
 
 
 @helper
@@ -123,105 +136,149 @@ def _cell_loading(u: float, v: float, h: float, order: int) -> float:
 
 
 @helper
-def _term(
-    weighting: Any, tables: Pair, i: int, j: int, inverse_size: float, mean: float
-) -> tuple[float, float, float, float]:
-    """A cell's q, its x, the 1/V(d) in x, and the variance of x under the estimates."""
-    (first, second), (assumed, _, estimated) = tables, weighting
-    u, v, h = _weights(weighting, tables, i, j, inverse_size)
+def _d(weighting: Any, first: Any, second: Any, inverse: Any, mean: Any) -> tuple[Any, Any, Any]:
+    """A cell's d, and its variance under the assumed variances and under the estimated ones."""
+    (assumed, _, estimated), (u, v, h) = weighting, _weights(weighting, first, second, inverse)
     square = _cell_loading(u, v, h, 2)
-    of_d = first[i, ASSUMED] + second[j, ASSUMED] + square * _noise(assumed, inverse_size)
-    # A unit's only cell has a weight of 1, but for rounding, and says nothing.
-    scale = 1.0 / of_d if u < 1.0 - 1e-12 and v < 1.0 - 1e-12 else 0.0
-    of_d = first[i, ESTIMATED] + second[j, ESTIMATED] + square * _noise(estimated, inverse_size)
-    x = (mean - first[i, MEAN] - second[j, MEAN]) * scale
-    return (1.0 - u) * (1.0 - v), x, scale, of_d * scale * scale
+    return (
+        mean - first[MEAN] - second[MEAN],
+        first[ASSUMED] + second[ASSUMED] + square * _noise(assumed, inverse),
+        first[ESTIMATED] + second[ESTIMATED] + square * _noise(estimated, inverse),
+    )
 
 
 @helper
-def _add_mean(sums: Floats, unit: int, precision: float, mean: float, h: float) -> None:
-    sums[unit, PRECISION] += precision
-    sums[unit, WEIGHTED_SUM] += precision * mean
-    sums[unit, WEIGHT_IN_G] += h
+def _term(weighting: Any, first: Any, second: Any, inverse: float, mean: float) -> Any:
+    """A cell's q, its x, the 1/V(d) in x, and the variance of x under the estimates."""
+    u, v, _ = _weights(weighting, first, second, inverse)
+    d, assumed, estimated = _d(weighting, first, second, inverse, mean)
+    scale = 1.0 / assumed if u < _WHOLE and v < _WHOLE else 0.0
+    return (1.0 - u) * (1.0 - v), d * scale, scale, estimated * scale * scale
+
+
+class _Four(NamedTuple):
+    """Four consecutive cells. `counts` is 1 in the lanes of those that are wanted, and else 0."""
+
+    seconds: Any
+    inverse_sizes: Any
+    means: Any
+    counts: Any
+
+
+@helper
+def _four(cells: Cells, start: Any, stop: Any) -> _Four:
+    """The first cells from `start` to `stop`. There must be four cells in all."""
+    _, _, seconds, inverse_sizes, means = cells
+    start, stop = np.int64(start), np.int64(stop)
+    at = np.uint64(smaller(start, len(means) - WIDTH))
+    places = lane_numbers() + float(at)
+    counts = if_less(places, float(start), 0.0, if_less(places, float(stop), 1.0, 0.0))
+    j = seconds[at : at + np.uint64(WIDTH)]
+    return _Four((j[0], j[1], j[2], j[3]), load(inverse_sizes, at), load(means, at), counts)
+
+
+@helper
+def _rows(table: Floats, units: Any) -> Any:
+    """Four units' rows of a flattened table, as lanes for each column."""
+    a, b, c, d = units
+    a, b, c, d = (
+        np.int64(a) * COLUMNS,
+        np.int64(b) * COLUMNS,
+        np.int64(c) * COLUMNS,
+        np.int64(d) * COLUMNS,
+    )
+    return load_columns(table, (a, b, c, d)) + load_columns(table, (a + 4, b + 4, c + 4, d + 4))
+
+
+@helper
+def _add(sums: Sums, i: Any, seconds: Any, column: int, to_first: Any, to_second: Any) -> None:
+    """Add to four columns of the sums of four cells' units."""
+    (first, second, scratch), (a, b, c, d) = sums, to_first
+    at = np.int64(i), np.int64(column)
+    store(first, at, load(first, at) + totals_of(a, b, c, d))
+    store_columns(scratch, (0, 0), to_second)
+    for lane in range(WIDTH):
+        at = np.int64(seconds[lane]), np.int64(column)
+        store(second, at, load(second, at) + load(scratch, (lane, 0)))
 
 
 @kernel
-def sum_means(units: Any, cells: Cells, sums: Pair, totals: Floats, assumed: Components) -> None:
+def sum_means(units: Any, cells: Cells, sums: Sums, totals: Floats, assumed: Components) -> None:
     """By unit: its cells' precisions, those times their means, and their h. In all: h·mean."""
-    starts, stops, seconds, inverse_sizes, means = cells
-    total = 0.0
+    total = zero = 0.0 * lane_numbers()
     for i in range(units[0], units[1]):
-        for cell in range(starts[i], stops[i]):
-            u, v, h = _precisions(assumed, inverse_sizes[cell])
-            _add_mean(sums[0], i, u, means[cell], h)
-            _add_mean(sums[1], seconds[cell], v, means[cell], h)
-            total += h * means[cell]
-    totals[0] = total
+        for start in range(cells[0][i], cells[1][i], np.uint64(WIDTH)):
+            seconds, inverse, mean, counts = _four(cells, start, cells[1][i])
+            u, v, h = _precisions(assumed, inverse)
+            u, v, h = u * counts, v * counts, h * counts
+            _add(sums, i, seconds, 0, (u, u * mean, h, zero), (v, v * mean, h, zero))
+            total += h * mean
+    store(totals, 0, totals_of(total, zero, zero, zero))
 
 
 @helper
-def _add_loadings(
-    sums: Floats, unit: int, u: float, h: float, other_share: float, per_row: float, order: int
-) -> None:
+def _loadings(u: Any, h: Any, other: Any, w: Any, per_row: Any, order: int) -> tuple[Any, Any]:
+    """A cell's part in a unit's sums. It has the weight `w` in the `other` unit's mean."""
     in_mean, in_d = _power(u, order), _power(h - u, order) - _power(h, order)
-    sums[unit, OTHER_IN_D] += _power(other_share - u, order) - _power(other_share, order)
-    sums[unit, INTERACTION_IN_D] += in_d
-    sums[unit, RESIDUAL_IN_D] += in_d * per_row
-    sums[unit, INTERACTION_IN_MEAN] += in_mean
-    sums[unit, RESIDUAL_IN_MEAN] += in_mean * per_row
+    other_in_d = _power(other[SHARE] - u, order) - _power(other[SHARE], order)
+    first_four = other[CENTRING] * w, other_in_d, in_d * per_row, in_mean * per_row
+    return first_four, (in_d, in_mean, 0.0 * u, 0.0 * u)
 
 
 @kernel
 def sum_loadings(
-    units: Any, cells: Cells, sums: Pair, totals: Floats, weighting: Any, tables: Pair, power: Power
+    units: Any, cells: Cells, sums: Sums, totals: Floats, weighting: Any, tables: Pair, power: Power
 ) -> None:
     """Sum the powers of loadings by unit. In all: those of the interaction and residual in g."""
-    starts, stops, seconds, inverse_sizes, _ = cells
-    (first, second), order = tables, len(power)
-    interaction = residual = 0.0
+    order = len(power)
+    interaction = residual = 0.0 * lane_numbers()
     for i in range(units[0], units[1]):
-        for cell in range(starts[i], stops[i]):
-            j, per_row = seconds[cell], _power(inverse_sizes[cell], order - 1)
-            u, v, h = _weights(weighting, tables, i, j, inverse_sizes[cell])
-            _add_loadings(sums[0], i, u, h, second[j, SHARE], per_row, order)
-            _add_loadings(sums[1], j, v, h, first[i, SHARE], per_row, order)
-            sums[0][i, P] += second[j, CENTRING] * v
-            sums[1][j, P] += first[i, CENTRING] * u
+        for start in range(cells[0][i], cells[1][i], np.uint64(WIDTH)):
+            seconds, inverse, _, counts = _four(cells, start, cells[1][i])
+            first, second = tables[0][i], _rows(tables[1], seconds)
+            u, v, h = _weights(weighting, first, second, inverse)
+            u, v, h, per_row = u * counts, v * counts, h * counts, _power(inverse, order - 1)
+            to_first = _loadings(u, h, second, v, per_row, order)
+            to_second = _loadings(v, h, first, u, per_row, order)
+            _add(sums, i, seconds, 0, to_first[0], to_second[0])
+            if sums[0].shape[1] > WIDTH:
+                _add(sums, i, seconds, WIDTH, to_first[1], to_second[1])
             interaction += _power(h, order)
             residual += _power(h, order) * per_row
-    totals[0], totals[1] = interaction, residual
+    store(totals, 0, totals_of(interaction, residual, residual, residual))
 
 
 @kernel
 def sum_deviations(
-    units: Any, cells: Cells, sums: Pair, totals: Floats, weighting: Any, tables: Pair, power: Power
+    units: Any, cells: Cells, sums: Sums, totals: Floats, weighting: Any, tables: Pair, power: Power
 ) -> None:
     """Sum the cells' statistic. At order 4, each x⁴ is less 3 times its squared variance.
 
     In all: the statistic, q, and the cells' own part in its last two coefficients.
     """
-    starts, stops, seconds, inverse_sizes, means = cells
-    (first, second), order = tables, len(power)
-    statistic = freedom = interaction = residual = 0.0
+    order = len(power)
+    statistic = freedom = interaction = residual = zero = 0.0 * lane_numbers()
     for i in range(units[0], units[1]):
-        for cell in range(starts[i], stops[i]):
-            j, inverse = seconds[cell], inverse_sizes[cell]
-            u, v, h = _weights(weighting, tables, i, j, inverse)
-            q, x, scale, variance = _term(weighting, tables, i, j, inverse, means[cell])
-            statistic += q * _power(x, order)
-            freedom += q
+        for start in range(cells[0][i], cells[1][i], np.uint64(WIDTH)):
+            seconds, inverse, mean, counts = _four(cells, start, cells[1][i])
+            first, second = tables[0][i], _rows(tables[1], seconds)
+            u, v, h = _weights(weighting, first, second, inverse)
+            d, assumed, estimated = _d(weighting, first, second, inverse, mean)
+            q = (1.0 - u) * (1.0 - v) * counts
+            scale = if_less(u, _WHOLE, if_less(v, _WHOLE, 1.0 / assumed, 0.0), 0.0)
+            weight = q * _power(if_less(0.0, counts, scale, 0.0), order)
+            statistic += weight * _power(d, order)
             if order == 4:
-                statistic -= 3.0 * q * variance * variance
-            weight = q * _power(scale, order)
+                statistic -= 3.0 * weight * estimated * estimated
+            freedom += q
             loading = weight * _cell_loading(u, v, h, order)
             interaction += loading
             residual += loading * _power(inverse, order - 1)
-            of_second, of_first = -second[j, IN_CENTRE], -first[i, IN_CENTRE]
-            sums[0][i, WEIGHT_OF_CELLS] += weight
-            sums[1][j, WEIGHT_OF_CELLS] += weight
-            sums[0][i, OTHER_IN_X] += _power(u + of_second, order) - _power(of_second, order)
-            sums[1][j, OTHER_IN_X] += _power(v + of_first, order) - _power(of_first, order)
-    totals[0], totals[1], totals[2], totals[3] = statistic, freedom, interaction, residual
+            in_first = _power(u - second[IN_CENTRE], order) - _power(0.0 - second[IN_CENTRE], order)
+            in_second = _power(v - first[IN_CENTRE], order) - _power(0.0 - first[IN_CENTRE], order)
+            to_first = weight, in_first * counts, zero, zero
+            _add(sums, i, seconds, 0, to_first, (weight, in_second * counts, zero, zero))
+    store(totals, 0, totals_of(statistic, freedom, interaction, residual))
 
 
 def parts_of_terms(terms: Any, shape: Any) -> tuple[ByOrder, ByOrder, ByOrder, ByOrder]:
@@ -257,14 +314,14 @@ _parts = helper(parts_of_terms)
 
 @kernel
 def sum_terms(
-    units: Any, cells: Cells, sums: Pair, totals: Floats, weighting: Any, tables: Pair, shape: Any
+    units: Any, cells: Cells, sums: Sums, totals: Floats, weighting: Any, tables: Pair, shape: Any
 ) -> None:
     """Sum `parts_of_terms` by order: the slopes by unit, and the other three in all."""
     starts, stops, seconds, inverse_sizes, means = cells
     for i in range(units[0], units[1]):
         for cell in range(starts[i], stops[i]):
             j = seconds[cell]
-            term = _term(weighting, tables, i, j, inverse_sizes[cell], means[cell])
+            term = _term(weighting, tables[0][i], tables[1][j], inverse_sizes[cell], means[cell])
             slopes, deviations, sizes, if_normal = _parts(term, shape)
             for k in range(3):
                 sums[0][i, k] += slopes[k]
@@ -287,7 +344,7 @@ def _add_influences(sums: Floats, unit: int, on_other: float, on_cells: float, w
 def sum_scatter(
     units: Any,
     cells: Cells,
-    sums: Pair,
+    sums: Sums,
     totals: Floats,
     weighting: Any,
     tables: Pair,
@@ -302,8 +359,8 @@ def sum_scatter(
     for i in range(units[0], units[1]):
         for cell in range(starts[i], stops[i]):
             j = seconds[cell]
-            u, v, _ = _weights(weighting, tables, i, j, inverse_sizes[cell])
-            term = _term(weighting, tables, i, j, inverse_sizes[cell], means[cell])
+            u, v, _ = _weights(weighting, tables[0][i], tables[1][j], inverse_sizes[cell])
+            term = _term(weighting, tables[0][i], tables[1][j], inverse_sizes[cell], means[cell])
             deviations = _parts(term, shape)[1]
             if term[2]:
                 d = means[cell] - tables[0][i, MEAN] - tables[1][j, MEAN]
@@ -319,7 +376,7 @@ def sum_scatter(
 def sum_slopes(
     units: Any,
     cells: Cells,
-    sums: Pair,
+    sums: Sums,
     totals: Floats,
     weighting: Any,
     tables: Pair,
@@ -340,8 +397,8 @@ def sum_slopes(
     for i in range(units[0], units[1]):
         for cell in range(starts[i], stops[i]):
             j, noise = seconds[cell], _noise(variances, inverse_sizes[cell])
-            u, v, h = _weights(weighting, tables, i, j, inverse_sizes[cell])
-            term = _term(weighting, tables, i, j, inverse_sizes[cell], means[cell])
+            u, v, h = _weights(weighting, tables[0][i], tables[1][j], inverse_sizes[cell])
+            term = _term(weighting, tables[0][i], tables[1][j], inverse_sizes[cell], means[cell])
             in_d = _parts(term, shape)[0][order - 2]
             of_cells = in_d + u * first_in_d[i] + v * second_in_d[j] + h * in_g
             slopes = u * first[i], v * second[j], of_cells, 2.0 * means[cell]
