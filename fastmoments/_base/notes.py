@@ -214,6 +214,14 @@ NOTES = {
         lags="The standard errors of {which} lags rest on fewer than {enough} {outer!r} units. "
         "They are rough, above all for kurtosis.",
     ),
+    "influential_group": remark(
+        dominates="{who} gives over half of the jackknife variance of the {titles} of {level!r}.",
+        without="Without it, the {changes}.",
+        advice="Check its rows, and if they are right, report both values.",
+        wild="Look in its rows for an error, or for a code such as 999999 that means missing.",
+        lost_digits="Extreme values have cost the fourth moment of {level!r} its digits: rounding "
+        "decides it, and the kurtosis too. Look for a code such as 999999 that means missing.",
+    ),
     "model_mismatch": doubt(
         "leave-out estimates differ",
         fails="The model of independent effects fails at {level!r}: its {gaps}.",

@@ -20,6 +20,7 @@ from .._inference.doubts import ENOUGH_GROUPS, bears_no_test, is_impossible, is_
 from .._inference.hypotheses import HYPOTHESES
 from .._inference.statistics import EVERY_STATISTIC, FIRST_NINE, STATISTICS, Estimates
 from .._report.results import Remark, Results, Vector
+from .influence import on_influential_groups, on_lost_digits
 from .study import Study
 
 if TYPE_CHECKING:
@@ -27,8 +28,7 @@ if TYPE_CHECKING:
 
 NoteMaker = Callable[[int, int], Note]  # The note for a sample and a level.
 _TEST_COLUMNS = {name for test in HYPOTHESES for name in (f"{test}_p", f"_{test}_statistic")}
-_WATCHED = ("mu2", "skewness", "kurtosis")  # The statistics whose influential groups are found,
-_FEWEST_WATCHED = 10  # in samples of so many groups. Of fewer, one is bound to stand out.
+_WATCHED = ("mu2", "skewness", "kurtosis")  # The statistics whose influential groups are found.
 
 
 def _one_note(make: NoteMaker, level: int, sample: int) -> list[Note]:
@@ -94,8 +94,7 @@ class Levels:
         """For a jackknife of some `width`, whose first columns are `statistics`, by level."""
         columns = len(self.statistics) * len(self.names)
         watched, repeats = np.zeros((self.study.size, width or columns), bool), list[int]()
-        enough = self.values["count"][:, :1] >= _FEWEST_WATCHED
-        watched[:, np.hstack(list(map(self._columns, _WATCHED)))] = enough
+        watched[:, np.hstack(list(map(self._columns, _WATCHED)))] = True
         if self.study.options.joint:
             repeats += set(range(columns)).difference(*map(self._columns, self.statistics))
         return self.study.keep(columns, watched, repeats)
@@ -163,6 +162,7 @@ class Levels:
                 kinds.append(("negative_variance", applies, ["estimate", sentence], "mu2"))
             kinds.append(("zero_variance", (mu2 >= 0) & lacking, (), "mu2"))
         if options.order > 3:
+            yield from on_lost_digits(self.names, values)
             cause = "noisy_or_dependent" if assumes_independence else "noisy"
             say = "estimate", cause, "advice" if options.se else "advise_se"
             kinds.append(("impossible_moments", is_impossible(values), say, "kurtosis"))
@@ -197,6 +197,8 @@ class Levels:
             few = note("few_groups", level, enough=enough, outer=outer, statistics=statistics)
             yield Remark((fewest <= groups) & (groups < enough), [few], few.code)
             fewest = enough
+        if self.influential:
+            yield from on_influential_groups(self.study, self.names, values, self.influential)
 
     def covariance_fact(self, covariance: Floats) -> list[bytes]:
         """A covariance by statistic and then by level, as a `Moments` holds it."""
