@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from datetime import date
-from typing import TYPE_CHECKING, Any, Generic, Self, TypedDict, TypeVar, Unpack, overload
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, Unpack, overload
 
 import pyarrow as pa
 
@@ -14,11 +14,11 @@ from .._analyses.effects import ANALYSIS as EFFECTS
 from .._analyses.moments import ANALYSIS, Estimator, FourthMoment, Method, WeightingName
 from .._base.arrow import compute
 from .._base.errors import InputError
-from .._base.notes import Note, note
+from .._base.notes import Note
 from .._base.threads import Pool
 from .._data.grouping.samples import labels_needed, shard_of
 from .._data.grouping.tables import from_tables
-from .._data.sources.columns import Findings
+from .._data.sources.columns import Findings, note_on_input
 from .._data.sources.files import as_file
 from .._data.sources.finding import PathName, find_paths
 from .._engines import summary_file
@@ -52,21 +52,6 @@ _NARROWING = {
     name: ANALYSIS.keywords[name]._replace(meaning=meaning) for name, meaning in NARROWING.items()
 }
 _KEYWORDS = {**ANALYSIS.keywords, **_NARROWING}
-
-
-class _Estimating(TypedDict, total=False):
-    where: str | None
-    min_count: int | None
-    compare: Compare | None
-    weighting: WeightingName
-    order: Order
-    fourth_moment: FourthMoment
-    estimator: Estimator
-    variances: Sequence[float] | None
-    se: bool
-    cluster: str | None
-    joint: bool
-    threads: int | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -140,19 +125,16 @@ class Summary(Generic[Found]):
         """
         check_count("threads", threads)
         check_choice("skip_repeated", skip_repeated, (False, True))
-        model, summaries = self._model, list[Summary[Any]]((self, *others))
-        held_by_each = _parts_of_each(summaries)
-        given = list(zip(summaries, held_by_each, strict=True))
+        given, kept, held = _with_parts([self, *others]), [], set[Part]()
         if skip_repeated:  # A total goes before the parts that it may hold.
-            given.sort(key=lambda pair: -len(pair[1]))
-        kept, parts = [], list[Part]()
-        for summary, held in given:
-            if not (skip_repeated and held and set(held) <= set(parts)):
-                kept.append(summary)
-                parts += held
+            given.sort(key=lambda contents: -len(contents.history.parts))
+        for contents in given:
+            parts = contents.history.parts
+            if not (skip_repeated and parts and held.issuperset(parts)):
+                kept.append(contents)
+                held.update(parts)
         with Pool(threads) as pool:
-            total = joined([summary._contents for summary in kept], model, pool)
-        return self._of(total._replace(history=total.history._replace(parts=tuple(parts))))
+            return self._of(joined(kept, self._model, pool))
 
     @staticmethod
     def stack(summaries: Mapping[Any, Summary[Any]], name: str) -> Summary[Results]:
@@ -165,17 +147,14 @@ class Summary(Generic[Found]):
             raise InputError("stack takes a dict of summaries, and a name for the keys' column.")
         if len(set(map(type, summaries))) > 1 or not isinstance(next(iter(summaries)), _Key):
             raise InputError("The keys of stack must be all text, all numbers or all dates.")
-        keys, stacked = pa.array(list(summaries)), []
-        every = list(summaries.values())
-        for position, (each, parts) in enumerate(zip(every, _parts_of_each(every), strict=True)):
-            contents = each._contents._replace(history=each._history._replace(parts=parts))
-            stacked.append(Summary[Results]._of(under_key(contents, name, keys, position)))
-        return stacked[0].merge(*stacked[1:])
+        keys, given = pa.array(list(summaries)), _with_parts(list(summaries.values()))
+        stacked = [under_key(contents, name, keys, i) for i, contents in enumerate(given)]
+        with Pool(None) as pool:
+            return Summary._of(joined(stacked, stacked[0].model, pool))
 
     def _notes(self) -> list[Note]:
         """The notes that every result from these sums will have."""
-        guesses = (note("assumed", guess=message) for message in sorted(self._assumed))
-        return [*guesses, *notes_on_merging(self._history)]
+        return [*map(note_on_input, sorted(self._assumed)), *notes_on_merging(self._history)]
 
     def _options(self) -> dict[str, Any]:
         """The arguments of `summarize` that it remembers."""
@@ -230,10 +209,6 @@ class Summary(Generic[Found]):
         unknown = options_of(Reading)  # How the rows were read is not saved.
         return with_options(results, {n: v for n, v in keywords.items() if n not in unknown})
 
-    @overload
-    def estimate(self, *, by: None = None, **more: Unpack[_Estimating]) -> Found: ...
-    @overload
-    def estimate(self, *, by: Names, **more: Unpack[_Estimating]) -> Moments | Results: ...
     @documented(_KEYWORDS)
     def estimate(
         self,
@@ -251,7 +226,7 @@ class Summary(Generic[Found]):
         cluster: str | None = None,
         joint: bool = False,
         threads: int | None = None,
-    ) -> Any:
+    ) -> Found:
         """Estimate from the sums: a `Moments`, or several as `Results`."""
         return Summary._results(analysis=ANALYSIS, **locals())._returned()
 
@@ -365,8 +340,8 @@ class Summary(Generic[Found]):
         return saved or cls._of(summed_elsewhere(table, model))
 
 
-def _parts_of_each(summaries: Sequence[Summary[Any]]) -> list[tuple[Part, ...]]:
-    """The parts that some summaries hold. They must sum the same columns."""
+def _with_parts(summaries: Sequence[Summary[Any]]) -> list[Contents]:
+    """The contents of summaries that sum the same columns, each with the list of its parts."""
     for each in summaries:
         if not isinstance(each, Summary):
             raise InputError(f"merge and stack take summaries, not {type(each).__name__}.")
@@ -375,7 +350,9 @@ def _parts_of_each(summaries: Sequence[Summary[Any]]) -> list[tuple[Part, ...]]:
                 f"A summary of {summaries[0]._roles()} cannot merge with one of {each._roles()}. "
                 "Give all parts the same y and levels, and the same by and weights."
             )
-    return parts_held([(each._cells, each._history) for each in summaries], summaries[0]._model)
+    held = parts_held([(each._cells, each._history) for each in summaries], summaries[0]._model)
+    pairs = zip(summaries, held, strict=True)
+    return [each._contents._replace(history=each._history._replace(parts=p)) for each, p in pairs]
 
 
 def summary_of(data: Any, call: Call) -> Summary:

@@ -85,7 +85,9 @@ def _stacked(a: Namespace) -> dict[str, list[Location]]:
 
 def _running_total(a: Namespace, inputs: list[Location]) -> Location | None:
     """The input that the merged summary replaces. One that a folder or a glob found is none."""
-    if a.stack or a.where or a.by is not None:  # The result would hold less than the total did.
+    if (
+        a.stack or a.where or a.y or a.by is not None
+    ):  # The result would hold less than the total did.
         return None
     target = identity(located(a.output))
     named = target in (identity(located(name)) for name in a.files)
@@ -116,7 +118,7 @@ def combine(a: Namespace) -> int:
     analysis.options(**keywords)  # Bad ones are refused before the work.
     inputs = [path for paths in stacked.values() for path in paths] or _inputs(a)
     saves = outputs.output_format(a) == "parquet" and not (a.format or a.effects or a.nulls)
-    total = _running_total(a, inputs) if saves and not a.y else None
+    total = _running_total(a, inputs) if saves else None
     others = [path for path in inputs if path != total]
     (kind, style), path, stamp = _check_outputs(a, others), a.output, total and version_of(total)
     if saves and a.min_count and not a.plot:

@@ -43,7 +43,8 @@ def joined(parts: Sequence[Contents], model: Model, pool: Pool) -> Contents:
     where, *others = {history.where for history in filled} or {parts[0].history.where}
     filters = filters_of(filled) if others or any(history.filters for history in filled) else ()
     categories = reduce(or_, (part.history.categories for part in parts))
-    history = History((), left_out, untyped, None if others else where, categories, filters)
+    held = tuple(each for part in parts for each in part.history.parts)
+    history = History(held, left_out, untyped, None if others else where, categories, filters)
     return Contents(model, to_table(cells), assumed, history)
 
 

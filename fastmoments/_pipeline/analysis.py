@@ -106,11 +106,11 @@ class Analysis:
 
     def keywords_of(self, call: Call) -> dict[str, Any]:
         """The inverse of `checked`, for all keywords that can change a number."""
-        given = {**vars(call.model), **vars(call.options), **vars(call.reading)}
-        given |= {
-            "y": call.model.outcomes,
-            **dict.fromkeys((self.ids or ())[:1], call.model.levels),
-        }
+        given = vars(call.model) | vars(call.options) | vars(call.reading)
+        given["y"], given[self.ids[0] if self.ids else "levels"] = (
+            given["outcomes"],
+            given["levels"],
+        )
         if base := given.get("compare"):
             given["compare"] = base.column if base.value is None else {base.column: base.value}
         return {name: given[name] for name in self.keywords if name not in ("threads", "scheduler")}

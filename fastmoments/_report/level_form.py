@@ -100,6 +100,10 @@ def _meaning(name: str, section: Section) -> str:
     return f"mean under {weighting} weighting" if weighting else "mean"
 
 
+def _error(se: float | None, title: str = "") -> str:
+    return f" ({title}{words.number(se, 2)})" if words.is_known(se) else ""
+
+
 def _on_rows(facts: Mapping[str, Any]) -> str:
     filtered = f", {facts['n_filtered']:,} filtered out" if facts.get("n_filtered") else ""
     return f"{facts['n_obs']:,} rows used, {facts['n_dropped']:,} dropped{filtered}"
@@ -222,21 +226,15 @@ class LevelForm(Form):
         heading.append("; ".join(phrases))
         row, phrases = {name: values[0] for name, values in section.columns.items() if values}, []
         for column in _STATISTICS["mean"], _STATISTICS["design_effect"]:
-            if words.is_known(row.get(column.name)) and not (
-                column.location and facts.get("coefficients") and not facts.get("_adjusted_mean")
-            ):
-                se = (
-                    f" (SE {words.number(row[f'{column.name}_se'], 2)})"
-                    if words.is_known(row.get(f"{column.name}_se"))
-                    else ""
-                )
+            is_of_residuals = facts.get("coefficients") and not facts.get("_adjusted_mean")
+            if words.is_known(row.get(column.name)) and not (column.location and is_of_residuals):
                 number = words.number(row[column.name], 4 if column.location else 3)
+                se = _error(row.get(f"{column.name}_se"), "SE ")
                 phrases.append(f"{_meaning(column.name, section)} {number}{se}")
         if words.is_known(share := facts["explained"]):
-            explained = (
+            heading.append(
                 f"The covariates explained {share:.1%} of the variance, and this is the rest"
             )
-            heading.append(explained)
         return [*heading, words.capitalized("; ".join(phrases))] if phrases else heading
 
     def at_a_glance(self, section: Section) -> list[list[Shown]]:
@@ -266,14 +264,8 @@ class LevelForm(Form):
         if fit := facts.get("coefficients"):
             # The intercept and the slopes come first. The others are of dummies.
             count = min(len(facts.get("_slopes", fit)) + 1, _MOST_SLOPES, len(fit))
-            errors, shown = facts.get("coefficient_se") or {}, []
-            for name, value in islice(fit.items(), count):
-                error = (
-                    f" ({words.number(errors[name], 2)})"
-                    if words.is_known(errors.get(name))
-                    else ""
-                )
-                shown.append(f"{name} {words.number(value)}{error}")
+            errors, first_few = facts.get("coefficient_se") or {}, islice(fit.items(), count)
+            shown = [f"{name} {words.number(v)}{_error(errors.get(name))}" for name, v in first_few]
             more = [f"{len(fit) - count:,} more in .coefficients"] if len(fit) > count else []
             yield f"Coefficients: {'; '.join(shown + more)}." if count > 1 else ""
 
@@ -291,12 +283,11 @@ class LevelForm(Form):
 
     def method(self, section: Section) -> dict[str, str]:
         """Tables from before there were two estimators name none."""
+        lags = section.facts.get("serial_lags")
         return {
             "Estimator": section.facts.get("estimator") or "independent",
             "Weighting": section.facts.get("weighting") or "none",
-            "Serial lags": words.count(lags)
-            if (lags := section.facts.get("serial_lags"))
-            else "none",
+            "Serial lags": words.count(lags) if lags else "none",
         }
 
 

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, TypeVar, overload
 import numpy as np
 
 from .._base.arrays import Floats
-from .._base.arrow import take
 from .._base.errors import MomentsWarning
 from .._base.notes import NOTES, Note
 from .._data.labels import plain
@@ -21,20 +20,11 @@ from .level_form import LevelForm
 from .lookup import Lookup
 from .moments import Moments, moments_of
 from .records import Frozen
-from .vectors import Coded, Remark, Vector, Vectors, part_of
+from .vectors import Coded as Coded  # Analyses take these three from here.
+from .vectors import Remark as Remark
+from .vectors import Vector as Vector
+from .vectors import Vectors, part_of
 from .words import strict
-
-__all__ = [
-    "Coded",
-    "Remark",
-    "Result",
-    "Results",
-    "Vector",
-    "joined",
-    "notes_with",
-    "warn",
-    "with_options",
-]
 
 _MOST_PRINTED = 60  # Results. Of more, a terminal or a notebook shows only the first.
 
@@ -133,9 +123,6 @@ class Results(Exports, Sequence[Member]):
         section = self._vectors.section(sample)
         return moments_of(section) if isinstance(section.form, LevelForm) else Result(section)
 
-    def _notes(self, sample: int) -> Sequence[Note]:
-        return self._vectors.section(sample, with_lines=False).notes
-
     def _some(self, samples: Iterable[int]) -> Results[Member]:
         return Results(Vectors.of(list(map(self._vectors.section, samples))))
 
@@ -203,25 +190,6 @@ class Results(Exports, Sequence[Member]):
     def _returned(self) -> Any:
         """What a public function returns: the only result if there can be no others, or all."""
         return self if self._vectors.by or len(self) > 1 else self._result(0)
-
-
-def joined(results: Results, count: int, y: str) -> Results:
-    """One result, named `y`, from each run of `count` samples that share their by-values."""
-
-    def merged(remark: Remark) -> Remark:
-        applies = np.reshape(remark.applies, (-1, count))
-
-        def notes(run: int) -> list[Note]:
-            samples = run * count + np.flatnonzero(applies[run])
-            return list(dict.fromkeys(n for sample in samples.tolist() for n in remark.on(sample)))
-
-        return Remark(applies.any(axis=1), notes, remark.code)
-
-    old, firsts = results._vectors, np.arange(0, len(results), count)
-    by, labels = ({n: take(v, firsts) for n, v in some.items()} for some in (old.by, old.by_labels))
-    new = old._replace(y=y, by=by, by_labels=labels, bounds=old.bounds[::count])
-    facts = {n: fact[::count] if type(fact) is list else fact for n, fact in old.facts.items()}
-    return Results(new._replace(facts=facts, remarks=list(map(merged, old.remarks))))
 
 
 def with_options(results: Results, options: Mapping[str, Any]) -> Results:

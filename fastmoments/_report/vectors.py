@@ -99,7 +99,10 @@ class Vectors(NamedTuple):
             bounds=np.cumsum([0, *sizes]),
             remarks=[Remark(np.ones(len(sizes), bool), lambda sample: sections[sample].notes)],
             **{field: of_lines(field) for field in ("keys", "columns")},
-            **{field: of_samples(field) for field in _OF_SAMPLES},
+            **{
+                field: of_samples(field)
+                for field in ("by", "facts", "by_labels", "base", "base_labels")
+            },
         )
 
     @property
@@ -113,8 +116,8 @@ class Vectors(NamedTuple):
         keys = {name: part_of(vector, start, stop) for name, vector in self.keys.items()}
         columns = {name: part_of(vector, start, stop) for name, vector in self.columns.items()}
         by, facts, by_labels, base, base_labels = (
-            {name: part_of(v, sample, sample + 1)[0] for name, v in getattr(self, field).items()}
-            for field in _OF_SAMPLES
+            {n: part_of(v, sample, sample + 1)[0] for n, v in vectors.items()} if vectors else {}
+            for vectors in (self.by, self.facts, self.by_labels, self.base, self.base_labels)
         )
         for name in self.form.counts.intersection(columns):
             columns[name] = list(map(_whole, columns[name]))
@@ -169,9 +172,6 @@ class Vectors(NamedTuple):
             facts={name: _blanked(vector, hidden) for name, vector in self.facts.items()},
             remarks=[*shown, why],
         )
-
-
-_OF_SAMPLES = "by", "facts", "by_labels", "base", "base_labels"
 
 
 def _whole(count: float | None) -> int | None:

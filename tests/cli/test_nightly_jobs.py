@@ -4,6 +4,8 @@ import json
 import re
 from pathlib import Path
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import fastmoments as fm
@@ -108,3 +110,10 @@ def test_every_code_is_a_doubt_or_a_remark():
     all_analyses()  # They may declare codes of their own.
     assert "assumed" in used
     assert used <= set(NOTES), "Declare it in _base/notes.py."
+
+
+def test_a_remark_on_reading_does_not_fail_a_strict_summary(command):
+    rows = {"g": [1, 1, 2, 2], "y": pa.array([1, 2, 3, 5], pa.duration("s"))}
+    pq.write_table(pa.table(rows), "rows.parquet")
+    line = ["summarize", "rows.parquet", "--y", "y", "--levels", "g", "--output", "a.parquet"]
+    assert (command(*line, "--strict")[0], command(*line, "--strict", "reading")[0]) == (0, 3)

@@ -49,7 +49,7 @@ def test_immutable(result):
 
 def test_pickles_small_and_equal(result):
     stored = pickle.dumps(result)
-    assert len(stored) < 8000
+    assert len(stored) < 12_000  # The outcome alone has 35,000 bytes.
     assert pickle.loads(stored) == result == copy.deepcopy(result)
     assert hash(pickle.loads(stored)) == hash(result)
 

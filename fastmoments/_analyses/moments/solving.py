@@ -161,7 +161,7 @@ def _nothing_estimated(study: Study, results: Results) -> InputError:
             "measurements are in several columns, reshape the data to one row for each (pandas' "
             "melt, Stata's reshape long). Otherwise name the column that groups the rows."
         )
-    notes = results._notes(largest)
+    notes = results._result(largest).notes
     reasons = [n.message for n in notes if n.level in (RESIDUAL, None) and n.code != "covariates"]
     return InputError(" ".join(["No variance can be estimated.", *reasons]))
 
