@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cache, partial
 from itertools import zip_longest
@@ -127,6 +128,8 @@ def _read(
     """As `Source.read`, for columns of which some are a model's terms, and under its condition."""
     available = cache(partial(source.column_names, model.untimed_ids))
     terms, condition = terms_of(model, available), condition_of(model, available)
+    if source.files and all(file.meets_condition for file in source.files):
+        condition = None
     if not terms and condition is None:
         source.read(columns, pool, first, *stages, check_missing=check_missing)
         return Tally()
@@ -155,12 +158,12 @@ def _read(
     return selection.tally
 
 
-def skip_excluded(source: Source, model: Model, pool: Pool) -> None:
+def skip_excluded(source: Source, model: Model) -> None:
     """Have a source pass over the files and row groups that the model's condition rules out."""
     if model.where is not None and source.files:
         from .terms.skipping import skip
 
-        skip(source, model, pool)
+        skip(source, model)
 
 
 def read_rows(source: Source, model: Model, pool: Pool, *stages: Stage) -> Receipt:
@@ -200,7 +203,8 @@ def survey_columns(source: Source, model: Model, names: Sequence[str], pool: Poo
     time = model.time if model.time in names else None
     bare = replace(model, outcomes=(), covariates=(), where=None, by=(), time=time)
     columns = [Column(name, Role.ID) for name in dict.fromkeys([*names, *model.levels])]
-    source = source.among()
+    source = copy(source)
+    source.files = source.readable
     source.note_orders(names)
     _read(source, bare, columns, pool, survey, Stage(add, in_order=True), check_missing=False)
     for name, total in zip(names, totals, strict=True):

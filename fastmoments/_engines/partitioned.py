@@ -63,7 +63,7 @@ def _on_part(reading: Reading, model: Model, step: Step, argument: Any, part: An
         part, reading, labels_matter=True, twice=bool(model.covariates), recomputed=True
     )
     with source, Pool(reading.threads) as pool:
-        skip_excluded(source, model, pool)
+        skip_excluded(source, model)
         return step(source, argument, pool)
 
 

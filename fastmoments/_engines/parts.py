@@ -111,5 +111,5 @@ def opened(data: Any, model: Model, reading: Reading) -> Iterator[Parts]:
     twice = bool(model.covariates) or (in_files and model.time is not None)
     source = Source(data, reading, labels_matter, twice=twice)
     with source, Pool(reading.threads) as pool:
-        skip_excluded(source, model, pool)
+        skip_excluded(source, model)
         yield OnePart(source, pool, in_files)

@@ -55,6 +55,11 @@ def test_keys_and_types_that_appear_late(tmp_path, small_blocks):
         assert [own.mu4 for own in found.levels] == pytest.approx([own.mu4 for own in right.levels])
 
 
+def test_a_table_below_a_line_of_json_is_a_table(tmp_path):
+    text = '{"source": "survey"}\n' + (CASES / "clean.csv").read_text()
+    assert is_clean(scores(saved(tmp_path / "a.csv", text)))
+
+
 def test_long_ids_keep_their_digits(tmp_path):
     rows = [{"school": 2**62 + i // 4, "score": row["score"]} for i, row in enumerate(ROWS)]
     assert scores(saved(tmp_path / "a.jsonl", lines(rows)))[0].count == 5

@@ -24,6 +24,7 @@ def events():
             "date": dates,
             "moment": moments.astype("M8[ms]"),
             "zoned": pa.array(moments.astype("M8[ns]"), pa.timestamp("ns", "+09:00")),
+            "wait": (1000 * day).astype("m8[ms]"),
             "share": (day / 10).astype(np.float32),
             "region": rng.choice(["north", "south"], len(day)),
             "id": rng.integers(0, 6, len(day)),
@@ -94,6 +95,7 @@ def test_each_by_group_keeps_its_count_of_filtered_rows(keys, tmp_path, rows_rea
         ("n != 2", 6),
         ("not n >= 2", 6),
         ("share <= 0.1", 2),
+        ("wait < 2", 6),
         ("date >= '2024-03'", 3),
         ("date == '2024-02-29'", 1),
         ("date <= '2024-02-29'", 3),
@@ -113,7 +115,7 @@ def test_row_groups(where, days, tmp_path, rows_read):
 
 def test_an_error_counts_the_rows_that_were_skipped(tmp_path):
     y = np.where(np.arange(len(EVENTS)) == 200, np.inf, EVENTS["y"])
-    pq.write_table(EVENTS.set_column(9, "y", [y]), tmp_path / "a.parquet", row_group_size=ROWS)
+    pq.write_table(EVENTS.set_column(10, "y", [y]), tmp_path / "a.parquet", row_group_size=ROWS)
     with pytest.raises(fm.InputError, match="row 201 "):
         fm.estimate(tmp_path, "y", "id", where="n >= 2")
 
@@ -152,8 +154,20 @@ def test_a_missing_value_is_still_refused_on_request(tmp_path):
         fm.estimate(tmp_path, "y", "id", where="n > 2", missing="raise")
 
 
+def test_periods_are_not_taken_for_their_stored_numbers(tmp_path):
+    need("pandas")
+    frame = EVENTS.to_pandas()
+    frame["month"] = frame["moment"].dt.to_period("M")
+    frame.to_parquet(path := tmp_path / "a.parquet", row_group_size=ROWS)
+    assert fm.estimate(path, "y", "id", where="month >= 2024").n_obs == DAYS * ROWS
+    by_month = fm.estimate(path, "y", "id", where="n in (2, 3)", by="month")
+    assert [own.n_filtered for own in by_month] == [2 * ROWS, 2 * ROWS]
+
+
 def test_a_delta_table(tmp_path, rows_read):
-    need("deltalake").write_deltalake(tmp_path, EVENTS.drop_columns("zoned"), partition_by=["date"])
+    need("deltalake").write_deltalake(
+        tmp_path, EVENTS.drop_columns(["zoned", "wait"]), partition_by=["date"]
+    )
     assert_as_from_memory(tmp_path, "date == '2024-02-29'")
     assert sum(rows_read) == ROWS
 

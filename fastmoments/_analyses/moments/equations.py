@@ -98,7 +98,7 @@ def with_design(
     total = sum(variances, 0.0)
     shared = {
         "mean": if_positive(sample.size, (sample.origin - setting(MEAN_REFERENCE)) + sample.offset),
-        "mean_se": root(maximum(clustered, 0.0)),
+        "mean_se": if_positive(sample.n - 1.0, root(maximum(clustered, 0.0))),
         "design_effect": if_positive(total, of_mean * rows.members / total),
     }
     for level, outputs in enumerate(levels):

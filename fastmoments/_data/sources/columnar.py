@@ -42,6 +42,20 @@ def parquet_footer(path: Location) -> Any:
         return file.metadata
 
 
+def value_counts(
+    path: Location, metadata: Any, groups: Sequence[int], names: list[str]
+) -> Iterator[tuple[list[pa.ChunkedArray], list[int]]]:
+    """For each row group, the distinct rows of some columns, and how often each occurs."""
+    if not names:
+        yield from (([], [metadata.row_group(group).num_rows]) for group in groups)
+        return
+    with _parquet_file(path, metadata=metadata, read_dictionary=names) as file:
+        for group in groups:
+            rows = file.read_row_group(group, names, use_threads=False).unify_dictionaries()
+            found = rows.group_by(names, use_threads=False).aggregate([([], "count_all")])
+            yield [found[name] for name in names], found["count_all"].to_pylist()
+
+
 def _holds(path: Location, mark: bytes, start: int, footer: int = 0) -> bool:
     """Whether some bytes occur between a position and a footer of some length."""
     if isinstance(path, StoredPath):

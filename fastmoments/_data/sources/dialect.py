@@ -260,7 +260,10 @@ def sniff(path: Path, name: str, request: Request) -> Dialect | None:
         _note_overruled(path, name, request)
     if not too_long and not head.removeprefix(codecs.BOM_UTF8).strip():
         raise InputError(f"{name} is empty. It needs a header and rows.")
-    if re.match(rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"[^"\n]*"\s*:', head):
+    last = head.rstrip()[line_start(head, len(head.rstrip())) :]  # A table may have JSON above it.
+    if re.match(rb"(\xef\xbb\xbf)?\s*[\[{\]}]", last) and re.search(
+        rb'\{\s*"[^"\n]*"\s*:', head[:1000]
+    ):
         return None
     legacy = decode(head[:10_000]).encode()[:9_000] != head[:9_000]
     wanted, rows = (request.reading.skip_rows or 0) + HEADER_SEARCH + 20, []

@@ -41,6 +41,7 @@ class File(NamedTuple):
     keys: _Keys
     row_groups: range | None = None  # Of a Parquet file, if not all are wanted,
     rows_before: int = 0  # and the rows above them.
+    meets_condition: bool = False  # Whether its keys show that all its rows pass the filter.
 
 
 def _package(kind: str) -> Reader:

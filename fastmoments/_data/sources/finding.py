@@ -67,8 +67,10 @@ def _walk(top: str | Path, **options: Any) -> Iterator[tuple[str, list[str], lis
     """`os.walk` through links that form no loop. It also tells whether it has seen a folder."""
     seen = set()
     for parent, folders, names in os.walk(top, followlinks=True, **options):
-        real, above = os.path.realpath(parent), Path(os.path.abspath(parent)).parents
-        if os.path.islink(parent) and real in map(os.path.realpath, above):
+        real = (stat := os.stat(parent)).st_dev, stat.st_ino or parent
+        if os.path.islink(parent) and any(
+            map(Path(parent).samefile, Path(os.path.abspath(parent)).parents)
+        ):
             raise InputError(f"{parent} is a link that loops back to a folder above it. Remove it.")
         yield parent, folders, names, real in seen
         seen.add(real)
@@ -79,7 +81,7 @@ def _in_folder(folder: Path) -> Iterator[Path]:
     for parent, folders, names, again in _walk(folder, onerror=_refuse):
         if again and (names or folders):
             raise InputError(f"{parent} is reached twice through links. Remove one of them.")
-        if (kind := table_kind(Path(parent))) and kind != STREAM:
+        if folders and (kind := table_kind(Path(parent))) and kind != STREAM:
             yield from delta_files(Path(parent), kind)
             folders.clear()
             continue

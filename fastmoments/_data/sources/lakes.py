@@ -36,11 +36,20 @@ class DeltaFile(type(Path())):  # type: ignore[misc]
 
 def table_kind(folder: Location) -> str | None:
     """The format of the table whose top folder this is, if it is one."""
+
+    def has(name: str) -> bool:  # Paths are slow to make, and a lake has many folders.
+        return (
+            os.path.isdir(f"{folder}/{name}")
+            if isinstance(folder, Path)
+            else (folder / name).is_dir()
+        )
+
     with suppress(DeniedError, PermissionError):  # A user may see nothing above the data.
-        for log, kind in _LOGS.items():
-            if (folder / log).is_dir():
-                return kind
-        if any(".metadata.json" in file.name for file in files_in(folder / "metadata")):
+        for log in filter(has, _LOGS):
+            return _LOGS[log]
+        if has("metadata") and any(
+            ".metadata.json" in f.name for f in files_in(folder / "metadata")
+        ):
             return "Iceberg"
     return None
 

@@ -3,7 +3,6 @@
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
-from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -25,7 +24,7 @@ from .columns import (
     Role,
     refuse_missing,
 )
-from .files import File, as_file, file_chunks
+from .files import as_file, file_chunks
 from .finding import find_paths, is_path
 from .fingerprint import Fingerprint, fingerprint_of
 from .frames import can_change, frame_chunks, frame_names, reads_once
@@ -74,9 +73,11 @@ class Source:
             self.files = [
                 self.files[0]._replace(row_groups=part.row_groups, rows_before=part.rows_before)
             ]
-        self._in_files, self._unskipped = bool(paths), self.files
-        self.skipped = Tally()  # The rows that `skip` has left unread.
-        self.findings.assumed.update(removed_notes(paths))
+        self._in_files = bool(paths)
+        # A filter may narrow `files`. These are all that could be read, and the rows left out.
+        self.readable, self.skipped = self.files, Tally()
+        if isinstance(data, list | tuple):
+            self.findings.assumed.update(removed_notes(paths))
         self._starts, self._names = [0], [""]
         self._twice, self._passes = twice, 0
         self._hashes_rows = twice and not paths and (recomputed or can_change(data))
@@ -95,17 +96,7 @@ class Source:
         """What the readers have learned so far."""
         return self._request.findings
 
-    def skip(self, kept: list[File], readable: list[File], rows: Tally) -> None:
-        """Read only some of the files from now on, since a filter excludes the other `rows`."""
-        self.files, self._unskipped, self.skipped = kept, readable, rows
-
-    def among(self, files: list[File] | None = None) -> Self:
-        """A view of some files, with the same findings; by default, of all that can be read."""
-        view = copy(self)
-        view.files = self._unskipped if files is None else files
-        return view
-
-    def prepared(self, column: Column, data: pa.Array) -> pa.Array:
+    def prepared(self, column: Column, data: pa.Array | pa.ChunkedArray) -> pa.Array:
         """Values as they would be read in a column."""
         return _prepared(column, data, replace(self._request, findings=Findings()))
 
@@ -133,7 +124,7 @@ class Source:
         if not self._in_files:
             return frame_names(self._data)
         request = self._asking((), Role.ID, beside)
-        next(file_chunks(first := (self.files or self._unskipped)[:1], request), None)
+        next(file_chunks(first := (self.files or self.readable)[:1], request), None)
         return [*request.available, *(key for file in first for key in file.keys)]
 
     def evidence(self, names: Sequence[str], beside: Sequence[str]) -> dict[str, Evidence]:

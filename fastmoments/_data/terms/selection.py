@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from ..._base.arrays import read_only
 from ..._base.arrow import first_true, floats, recycled, values
-from ..labels import Label, Tally
+from ..labels import Tally
 from ..sources.columns import (
     MISSING_REMEDY,
     BadValueError,
@@ -47,16 +47,6 @@ def _filtered(column: pa.Array, kept: pa.Array, count: int) -> pa.Array:
     return pa.Array.from_buffers(column.type, count, [None, pa.py_buffer(found)])
 
 
-def rows_by_label(by: Sequence[pa.Array], rows: int) -> dict[Label, int]:
-    """How many of some rows each by-group has."""
-    if not rows or not by:
-        return {(): rows} if rows else {}
-    names = list(map(str, range(len(by))))
-    found = pa.table(by, names).group_by(names, use_threads=False).aggregate([([], "count_all")])
-    labels = zip(*(found[name].to_pylist() for name in names), strict=True)
-    return dict(zip(labels, found["count_all"].to_pylist(), strict=True))
-
-
 class Selection:
     """Makes the `wanted` columns, some of them terms, from the `needed` ones. Threads may share it.
 
@@ -92,9 +82,14 @@ class Selection:
         return Columns(numbers, labels, self._comparer)
 
     def _count(self, batch: Batch, marked: pa.Array, term: str | None) -> None:
-        counts = rows_by_label(
-            [batch[column].filter(marked) for column in self._by], marked.true_count
-        )
+        count = marked.true_count
+        counts = {(): count} if count else {}
+        if counts and self._by:
+            table = pa.table({str(i): batch[c].filter(marked) for i, c in enumerate(self._by)})
+            names = table.column_names
+            found = table.group_by(names, use_threads=False).aggregate([([], "count_all")])
+            labels = zip(*(found[name].to_pylist() for name in names), strict=True)
+            counts = dict(zip(labels, found["count_all"].to_pylist(), strict=True))
         with self._lock:
             self.tally.update({(label, term): count for label, count in counts.items()})
 

@@ -9,16 +9,17 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import compress
 from math import isfinite
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from ..._base.errors import InputError
-from ..._base.threads import Pool, Stage
 from ..._options.model import Model
-from ..labels import Label, Tally
-from ..sources.columnar import parquet_footer
+from ..labels import Tally, labels_at
+from ..sources.columnar import parquet_footer, value_counts
 from ..sources.columns import (
     REMARK,
     BadValueError,
@@ -31,12 +32,12 @@ from ..sources.columns import (
 )
 from ..sources.files import File, guarding, repeated
 from ..sources.source import Source
+from ..sources.types import period_frequency
 from .comparing import Comparer
 from .computing import MIRRORED, Columns
 from .dates import DAY, read_date
 from .lookup import condition_of
 from .parsing import EXACT, Term, literal, members
-from .selection import rows_by_label
 
 _NANOSECONDS = {"day": 1000 * DAY, "s": 10**9, "ms": 10**6, "us": 1000, "ns": 1}
 
@@ -49,14 +50,9 @@ class _Range(NamedTuple):
     is_dated: bool
 
 
-def _range_of(field: pa.Field, statistics: Any) -> _Range | None:
+def _range_of(kind: pa.DataType | None, statistics: Any) -> _Range | None:
     """Only plain numbers and dates compare in a condition as they do in Parquet's statistics."""
-    kind = field.type
-    if (
-        statistics is None
-        or not statistics.has_min_max
-        or b"ARROW:extension:name" in (field.metadata or ())
-    ):
+    if kind is None or statistics is None or not statistics.has_min_max:
         return None
     if pa.types.is_timestamp(kind) or pa.types.is_date32(kind):
         unit = _NANOSECONDS[getattr(kind, "unit", "day")]
@@ -111,121 +107,122 @@ class _Footer:
     def __init__(self, file: File) -> None:
         self.file, self.metadata = file, parquet_footer(file.path)
         self.groups = file.row_groups or range(self.metadata.num_row_groups)
-        self.names = [self.metadata.schema.column(i).path for i in range(self.metadata.num_columns)]
+        self._leaves = [column.path for column in self.metadata.schema]
+
+    def holds(self, name: str) -> bool:
+        return has_columns([name], self._leaves)
 
     def rows(self, groups: Sequence[int]) -> int:
         return sum(self.metadata.row_group(group).num_rows for group in groups)
 
-    def statistics(self, name: str) -> list[Any]:
-        (position,) = find_columns([name], self.names, self.file.name)
-        return [self.metadata.row_group(group).column(position).statistics for group in self.groups]
+    def _position(self, name: str) -> int:
+        return find_columns([name], self._leaves, self.file.name)[0]
 
-    def has_key(self, name: str) -> bool:
-        """Whether a key stands for a column. One in the file wins, unless it holds the same."""
-        if (key := fold(name)) not in self.file.keys or not has_columns([name], self.names):
-            return key in self.file.keys
-        return all(
-            own
-            and own.has_min_max
-            and own.min == own.max == self.file.keys[key]
-            and not own.null_count
-            for own in self.statistics(name)
+    def _statistics(self, name: str) -> list[Any]:
+        i = self._position(name)
+        return [self.metadata.row_group(group).column(i).statistics for group in self.groups]
+
+    def plain_type(self, name: str) -> pa.DataType | None:
+        """None if the stored values may stand for others, as those of periods do."""
+        field = self.metadata.schema.to_arrow_schema().field(self._leaves[self._position(name)])
+        is_extension = isinstance(field.type, pa.BaseExtensionType) or period_frequency(field)
+        return None if is_extension else field.type
+
+    def obeys_key(self, name: str) -> bool:
+        """A column in the file wins over a folder of its name, but often holds the same."""
+        key = self.file.keys[fold(name)]
+        return not self.holds(name) or all(
+            own and own.has_min_max and own.min == own.max == key and not own.null_count
+            for own in self._statistics(name)
         )
 
-    def groups_for(self, condition: Term, names: Sequence[str]) -> range:
+    def groups_for(self, condition: Term) -> range:
         """From the first row group that may meet a condition to the last."""
-        schema, ranges = self.metadata.schema.to_arrow_schema(), {}
-        plain = [name for name in schema.names if name in self.names]  # Not lists or structs.
-        for name in (name for name in names if has_columns([name], plain)):
-            field = schema.field(*find_columns([name], schema.names, self.file.name))
-            ranges[name] = [_range_of(field, own) for own in self.statistics(name)]
-        kept = [
-            group
-            for i, group in enumerate(self.groups)
-            if _may_hold(condition.tree, {name: own[i] for name, own in ranges.items()})
-        ]
+        ranges: list[dict[str, _Range | None]] = [{} for _ in self.groups]
+        for name in filter(self.holds, condition.numbers + condition.labels):
+            kind = self.plain_type(name)
+            for of_group, statistics in zip(ranges, self._statistics(name), strict=True):
+                of_group[name] = _range_of(kind, statistics)
+        kept = list(compress(self.groups, (_may_hold(condition.tree, own) for own in ranges)))
         return range(kept[0], kept[-1] + 1) if kept else range(0)
 
+    def tally(self, groups: Sequence[int], by: Sequence[str], source: Source) -> Tally:
+        """Some row groups' rows in each by-group. Only by-columns that are no keys are read."""
+        keys, tally = self.file.keys, Tally()
+        read = [name for name in by if self.holds(name) or fold(name) not in keys]
+        stored = [self._leaves[self._position(name)] for name in read]
+        for values, counts in value_counts(self.file.path, self.metadata, groups, stored):
+            found, columns = dict(zip(read, values, strict=True)), []
+            for name in by:
+                column = found[name] if name in read else repeated(keys[fold(name)], len(counts))
+                columns.append(source.prepared(Column(name, Role.ID), column))
+            for label, rows in zip(labels_at(columns, np.arange(len(counts))), counts, strict=True):
+                tally[label, None] += rows
+        return tally
 
-def _keys(source: Source, column: Column) -> pa.Array:
-    """A column's value for each file, which is missing where it is no key."""
-    keys = [file.keys.get(fold(column.name)) for file in source.files]
-    if any(isinstance(key, pa.Scalar) for key in keys):
-        return source.prepared(column, pa.concat_arrays([repeated(key, 1) for key in keys]))
-    return source.prepared(column, pa.array(keys, pa.large_string()))
 
+def _answers_by_keys(source: Source, model: Model, condition: Term) -> list[bool | None]:
+    """For each file, whether all its rows meet a condition, or none; None if its keys cannot tell.
 
-def _excluded_by_keys(source: Source, model: Model, condition: Term) -> list[bool]:
-    """All other columns count as unknown, so a condition that fails would fail for any row."""
+    Other columns count as missing, and a condition that is true or false without them stays so.
+    """
+
+    def keys(name: str, role: Role) -> pa.Array:
+        values = [repeated(file.keys.get(fold(name)), 1) for file in source.files]
+        return source.prepared(Column(name, role), pa.concat_arrays(values))
+
     with suppress(InputError, BadValueError, pa.ArrowException):  # Reading the rows will tell.
-        numbers = {name: _keys(source, Column(name, Role.NUMBER)) for name in condition.numbers}
-        labels = {name: _keys(source, Column(name, Role.ID)) for name in condition.labels}
+        numbers = {name: keys(name, Role.NUMBER) for name in condition.numbers}
+        labels = {name: keys(name, Role.ID) for name in condition.labels}
         comparer = Comparer(model, source.reading, Findings(), again=True)
-        holds = Columns(numbers, labels, comparer).truth(condition)
-        return [value is False for value in holds.to_pylist()]
-    return [False] * len(source.files)
+        answers: list[bool | None] = Columns(numbers, labels, comparer).truth(condition).to_pylist()
+        source.findings.assumed.update(comparer.notes)
+        return answers
+    return [None] * len(source.files)
 
 
-def _counted(source: Source, by: Sequence[Column], pool: Pool) -> Tally:
-    """The rows of each by-group, for which only the by-columns are read."""
-    tally = Tally()
+def _narrowed(
+    file: File, answer: bool | None, condition: Term, model: Model, source: Source
+) -> File | None:
+    """What must be read of a Parquet file. The other rows are added to `source.skipped`."""
+    footer, names = _Footer(file), condition.numbers + condition.labels
+    groups = footer.groups
+    if any(footer.holds(name) and footer.plain_type(name) is None for name in model.by):
+        return file
+    if answer is not None and all(footer.obeys_key(n) for n in names if fold(n) in file.keys):
+        if answer:
+            return file._replace(meets_condition=True)
+        groups = range(0)
+    elif source.reading.missing == "drop":  # Otherwise a missing value in any row is an error.
+        groups = footer.groups_for(condition)
+    source.skipped += footer.tally([g for g in footer.groups if g not in groups], model.by, source)
+    return (
+        file._replace(row_groups=groups, rows_before=footer.rows(range(groups[0])))
+        if groups
+        else None
+    )
 
-    def add(counts: Mapping[Label, int]) -> None:
-        tally.update({(label, None): count for label, count in counts.items()})
 
-    def count(arrays: Sequence[pa.Array], done: float) -> dict[Label, int]:
-        return rows_by_label(arrays, len(arrays[0]))
-
-    source.read(by, pool, count, Stage(add, in_order=True), check_missing=False)
-    return tally
-
-
-def skip(source: Source, model: Model, pool: Pool) -> None:
-    """Narrow a source's files, and count the rows that this leaves out for each by-group."""
-    try:
-        condition = condition_of(model, partial(source.column_names, model.untimed_ids))
-    except InputError:
-        return
+def skip(source: Source, model: Model) -> None:
+    """Narrow a source's files to what may meet the model's condition."""
+    condition = condition_of(model, partial(source.column_names, model.untimed_ids))
     assert condition is not None
-    names, by = condition.numbers + condition.labels, [Column(name, Role.ID) for name in model.by]
-    kept, readable, tally, unread = [], [], Tally(), []
-    for file, excluded in zip(
-        source.files, _excluded_by_keys(source, model, condition), strict=True
-    ):
-        keys = [name for name in names if fold(name) in file.keys]
-        if file.path.suffix.lower() not in (".parquet", ".pq") or (
-            keys == list(names) and not excluded
-        ):
-            kept.append(file)
-            readable.append(file)
-            continue
+    kept: list[File | None] = []
+    unread = []
+    for file, answer in zip(source.files, _answers_by_keys(source, model, condition), strict=True):
         try:
             with guarding(file.name):
-                footer = _Footer(file)
-                groups, has_label = footer.groups, all(map(footer.has_key, model.by))
-                if excluded and all(map(footer.has_key, keys)):
-                    groups = range(0)
-                elif source.reading.missing == "drop":  # Else a missing value there is an error.
-                    groups = footer.groups_for(condition, names)
-            if not groups and not has_label:
-                tally += _counted(source.among([file]), by, pool)
-            elif has_label:
-                label = tuple(_keys(source.among([file]), column)[0].as_py() for column in by)
-                tally[label, None] += footer.rows(footer.groups) - footer.rows(groups)
+                is_parquet = file.path.suffix.lower() in (".parquet", ".pq")
+                kept.append(
+                    _narrowed(file, answer, condition, model, source) if is_parquet else file
+                )
         except InputError:
-            if not excluded:
-                raise
-            unread.append(file.name)
-            continue
-        readable.append(file)
-        if groups and has_label:
-            kept.append(file._replace(row_groups=groups, rows_before=footer.rows(range(groups[0]))))
-        elif groups or not footer.groups:
-            kept.append(file)
-    source.skip(kept, readable, +tally)
+            (unread if answer is False else kept).append(file)
+    source.readable = [file for file in source.files if file not in unread]
+    source.files = list(filter(None, kept))
     if unread:
         more = f" and {len(unread) - 1:,} more" if unread[1:] else ""
         source.findings.assumed.add(
-            f"{REMARK}The filter excludes {unread[0]}{more}, which could not be read. No estimate "
-            "is affected, but the count of filtered rows leaves that out."
+            f"{REMARK}The filter excludes {unread[0].name}{more}, which could not be read. No "
+            "estimate is affected, but the count of filtered rows leaves that out."
         )
