@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, overload
 import numpy as np
 
 from .._base.arrays import Floats
+from .._base.arrow import take
 from .._base.errors import MomentsWarning
 from .._base.notes import NOTES, Note
 from .._data.labels import plain
@@ -190,6 +191,25 @@ class Results(Exports, Sequence[Member]):
     def _returned(self) -> Any:
         """What a public function returns: the only result if there can be no others, or all."""
         return self if self._vectors.by or len(self) > 1 else self._result(0)
+
+
+def joined(results: Results, count: int, y: str) -> Results:
+    """One result, named `y`, from each run of `count` samples that share their by-values."""
+
+    def merged(remark: Remark) -> Remark:
+        applies = np.reshape(remark.applies, (-1, count))
+
+        def notes(run: int) -> list[Note]:
+            samples = run * count + np.flatnonzero(applies[run])
+            return list(dict.fromkeys(n for sample in samples.tolist() for n in remark.on(sample)))
+
+        return Remark(applies.any(axis=1), notes, remark.code)
+
+    old, firsts = results._vectors, np.arange(0, len(results), count)
+    by, labels = ({n: take(v, firsts) for n, v in some.items()} for some in (old.by, old.by_labels))
+    new = old._replace(y=y, by=by, by_labels=labels, bounds=old.bounds[::count])
+    facts = {n: fact[::count] if type(fact) is list else fact for n, fact in old.facts.items()}
+    return Results(new._replace(facts=facts, remarks=list(map(merged, old.remarks))))
 
 
 def with_options(results: Results, options: Mapping[str, Any]) -> Results:
