@@ -7,6 +7,7 @@ import pytest
 
 import fastmoments as fm
 from helpers import ROOT, assert_same_table
+from panels import towns
 
 LEVELS = ["school", "class"]
 READING_QUERY, SUMMING_QUERY = re.findall(
@@ -62,3 +63,24 @@ def assert_listings_equal_to_local(data, rows):
         table, expected = (function(d, "y", LEVELS, **roles, **more) for d in (data, rows))
         assert_same_table(table, expected)
     assert "serial_correlation" in table["notes"][0].as_py() + table["notes"][2].as_py()
+
+
+def assert_joint_errors_equal_to_local(spread, calls=4):
+    """`spread` divides a table among an engine's workers."""
+    table = towns(40, absent=0.1)
+    frame, both = spread(table), {"y": ["y", "z"], "joint": True, "weights": "w"}
+    fit = {"covariates": "x", "correct_fit": True, "common_fit": True}
+    for analysis, statistic, more in [
+        (fm.estimate, "mu3", {"levels": "street", "by": "wave", "cluster": "town", **fit}),
+        (fm.estimate, "mean", {"levels": ["street", "block"], "by": "wave"}),
+        (fm.shocks, "mu2", {"levels": ["street", "block"], "time": "year", "cluster": "town"}),
+        (fm.correlations, "covariance", {"levels": "street", "by": "wave", "cluster": "town"}),
+    ][:calls]:
+        found, expected = (
+            analysis(data, **both, **more).derive(lambda r, n=statistic: r.to_arrow()[n]).covariance
+            for data in (frame, table)
+        )
+        allowed = 2e-3 if "correct_fit" in more else 1e-8  # The rows' order moves its probes.
+        np.testing.assert_allclose(found, expected, atol=allowed * expected.max(), rtol=0)
+    with pytest.raises(fm.InputError, match="'wave' varies within the group street"):
+        fm.estimate(frame, "y", "street", cluster="wave")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import Floats, Ints, read_only
+from .._base.arrays import Floats, Ints
 from .._base.threads import Pool
 from .._compiled.kernels.lanes import whole_lanes
 from .._compiled.kernels.replicates import add_products, place_changes
@@ -100,7 +100,9 @@ def leave_out_jointly(
             for replicates, changes in blocks:
                 sums.append(replicates)
                 if changes is not None and len(changes.groups):
-                    of_rows = read_only(numbers[changes.groups])
+                    of_rows = np.where(
+                        changes.present, numbers.take(changes.groups, mode="clip"), -1
+                    )
                     held.append(_Held(changes, of_rows, int(of_rows.max())))
             while start < end and (stop := min(start + rows, end)) <= limit:
                 if held:

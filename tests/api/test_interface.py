@@ -14,10 +14,12 @@ from helpers import STATISTICS
 
 METHOD = (
     "weighting='group', order=4, fourth_moment='auto', estimator='independent', variances=None, "
-    "se=False, threads=None"
+    "se=False, cluster=None, joint=False, threads=None"
 )
-FIT = "covariates=None, categorical=None, fit='pooled', where=None"
-ROWS = f"missing='drop', weights=None, time=None, {FIT}, scheduler=None, time_format=None"
+ERRORS = "se=False, cluster=None, joint=False"
+FIT = "covariates=None, categorical=None, fit='pooled', common_fit=False, where=None"
+CORRECTED = FIT.replace("where", "correct_fit=False, where")
+ROWS = f"missing='drop', weights=None, time=None, {CORRECTED}, scheduler=None, time_format=None"
 LISTED = f"weights=None, threads=None, missing='drop', {FIT}, scheduler=None, min_count=None"
 ESTIMATE = (
     f"data, y, levels=None, *, by=None, min_count=None, compare=None, {METHOD}, {ROWS}, "
@@ -30,26 +32,29 @@ SIGNATURES = {
     "estimate": ESTIMATE,
     "shocks": (
         "data, y, levels=None, time=None, *, serial_lags=0, each_time=False, by=None, "
-        "min_count=None, compare=None, order=4, se=False, weights=None, threads=None, "
+        f"min_count=None, compare=None, order=4, {ERRORS}, weights=None, threads=None, "
         f"missing='drop', {FIT}, scheduler=None, time_format=None, **reading"
     ),
     "crossed": (
         "data, y, factors=None, *, variances=None, order=4, se=False, by=None, min_count=None, "
-        f"where=None, covariates=None, categorical=None, fit='pooled', {RUN}"
+        f"where=None, covariates=None, categorical=None, fit='pooled', common_fit=False, {RUN}"
     ),
     "correlations": (
-        "data, y, levels=None, *, by=None, se=False, estimator='independent', weighting='group', "
-        f"variances=None, weights=None, {FIT}, min_count=None, {RUN}"
+        f"data, y, levels=None, *, by=None, {ERRORS}, estimator='independent', weighting='group', "
+        f"variances=None, weights=None, {CORRECTED}, min_count=None, {RUN}"
     ),
-    "estimate_csr": f"y, offsets=None, *, {METHOD}, missing='drop', names=None, weights=None",
+    "estimate_csr": (
+        f"y, offsets=None, *, {METHOD.replace(ERRORS, 'se=False')}, missing='drop', names=None, "
+        "weights=None"
+    ),
     "estimate_table": ESTIMATE.replace("**reading", "nulls=False, **reading"),
     "summarize": (
         "data, y, levels, *, by=None, weights=None, threads=None, missing='drop', where=None, "
         "**reading"
     ),
     "lags": (
-        f"data, y, levels=None, time=None, max_lag=None, *, by=None, se=False, {LISTED}, "
-        "time_format=None, **reading"
+        f"data, y, levels=None, time=None, max_lag=None, *, each_time=False, by=None, {ERRORS}, "
+        f"{LISTED}, time_format=None, **reading"
     ),
     "effects": f"data, y, levels=None, level=None, variances=None, *, by=None, {LISTED}, **reading",
     "format_table": "table, format='markdown', **style",
@@ -78,6 +83,9 @@ SIGNATURES = {
     "Summary.load": "path, *, threads=None, skip_repeated=False",
     "Moments.to_arrow": "self, *, nulls=False",
     "Moments.covariance": "self, terms=None",
+    "Moments.derive": "self, function",
+    "Results.covariance": "self, terms",
+    "Derived.interval": "self, *, confidence=0.95",
     "Moments.plot": f"self, {PLOT}",
     "Moments.to_latex": "self, **style",
     "Moments.to_markdown": "self, **style",
@@ -101,14 +109,15 @@ RESULT = [
     *("estimator", "weights", "explained", "n_filtered"),
 ]
 TESTS = ["skewness", "kurtosis", "normality"]
-EXPORTS = ["plot", "to_arrow", "to_dict", "to_latex", "to_markdown", "to_pandas"]
+EXPORTS = ["derive", "plot", "to_arrow", "to_dict", "to_latex", "to_markdown", "to_pandas"]
 MEMBERS = {
     "Moments": [
         *(*RESULT, *EXPORTS, "time", "covariance"),
-        *("by", "mean_se", "design_effect", "interval"),
+        *("by", "mean_se", "design_effect", "interval", "coefficient_se"),
     ],
     "Result": EXPORTS,
-    "Results": [*EXPORTS, "count", "index"],
+    "Results": [*EXPORTS, "count", "index", "covariance"],
+    "Derived": ["estimate", "se", "df", "covariance", "notes", "interval", "test"],
     "Level": [*LEVEL, "interval", "variance", "icc", "reliability", "distribution"],
     "Check": [
         *("order", "count_used", "estimate", "leave_out", "se", "differs"),
@@ -126,18 +135,27 @@ READ_FLAGS = ["example", "y", "missing", *READING, "by", "where", *RUN_FLAGS]
 SHOW_FLAGS = [*STYLE, "format", "plot", "kind", "min_count", "nulls"]
 METHOD_FLAGS = ["weighting", "order", "fourth_moment", "se", "estimator", "variances", "compare"]
 ANALYSIS_FLAGS = [*READ_FLAGS, *SHOW_FLAGS, "covariates", "categorical", "fit", "scheduler"]
+ANALYSIS_FLAGS += ["common_fit"]
+ERROR_FLAGS = ["se", "cluster", "joint"]
 NESTED_FLAGS = [*ANALYSIS_FLAGS, "levels", "weights"]
-TIMED_FLAGS = [*NESTED_FLAGS, "time", "time_format", "se"]
+TIMED_FLAGS = [*NESTED_FLAGS, "time", "time_format", *ERROR_FLAGS]
 COMBINE_FLAGS = ["skip_repeated", "stack", "by", "where", "effects", "level", "y"]
 FLAGS = {
-    "estimate": [*TIMED_FLAGS, *METHOD_FLAGS, "serial_lags"],
+    "estimate": [*TIMED_FLAGS, *METHOD_FLAGS, "serial_lags", "correct_fit"],
     "shocks": [*TIMED_FLAGS, "serial_lags", "each_time", "order", "compare"],
     "crossed": [*ANALYSIS_FLAGS, "factors", "variances", "order", "se"],
-    "correlations": [*NESTED_FLAGS, "se", "estimator", "weighting", "variances"],
-    "lags": [*TIMED_FLAGS, "max_lag"],
+    "correlations": [
+        *NESTED_FLAGS,
+        *ERROR_FLAGS,
+        "correct_fit",
+        "estimator",
+        "weighting",
+        "variances",
+    ],
+    "lags": [*TIMED_FLAGS, "max_lag", "each_time"],
     "effects": [*NESTED_FLAGS, "level", "variances"],
     "summarize": [*READ_FLAGS, "levels", "weights"],
-    "combine": [*METHOD_FLAGS, *SHOW_FLAGS, *RUN_FLAGS, *COMBINE_FLAGS],
+    "combine": [*ERROR_FLAGS, *METHOD_FLAGS, *SHOW_FLAGS, *RUN_FLAGS, *COMBINE_FLAGS],
     "warmup": [],
 }
 

@@ -100,6 +100,10 @@ def test_the_other_keywords():
         )
 
 
+def test_clusters_and_joint_errors(client):
+    pipeline_helpers.assert_joint_errors_equal_to_local(lambda t: dd.from_pandas(t.to_pandas(), 4))
+
+
 def test_lags_and_effects(client):
     frame = timed_pupils()
     pipeline_helpers.assert_listings_equal_to_local(dd.from_pandas(frame, 3), frame)

@@ -27,6 +27,7 @@ from pipeline_helpers import (
     OTHER_KEYWORDS,
     SUMMING_QUERY,
     assert_equal_to_local,
+    assert_joint_errors_equal_to_local,
 )
 
 pyspark = pytest.importorskip("pyspark")
@@ -147,6 +148,10 @@ def test_equal_to_local(frame, name):
 def test_spark_sums_the_rows_if_no_option_needs_them(frame, handed):
     assert_equal_to_local(frame, ROWS, by="region", weights="w", se=True)
     assert handed == ["sums"]
+
+
+def test_clusters_and_joint_errors(spark):
+    assert_joint_errors_equal_to_local(lambda t: spark.createDataFrame(t).repartition(3), calls=2)
 
 
 def test_sparks_sums_keep_the_digits(spark, handed):

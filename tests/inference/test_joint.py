@@ -12,27 +12,10 @@ from numpy.testing import assert_allclose
 import fastmoments as fm
 from fastmoments._inference import replicates, shared_groups
 from helpers import codes, message, outside, shuffled
+from panels import towns
 
 NAMES = ("mu2", "mu3", "kappa4", "skewness", "excess_kurtosis", "icc")
 HELD = {"fourth_moment": "within"}
-
-
-def towns(groups=24, seed=0, absent=0.0):
-    """Streets in eight towns, with two blocks or more, seen in three waves. Rows are shuffled."""
-    rng = np.random.default_rng(seed)
-    street, wave, block, year = np.indices((groups, 3, 4, 6)).reshape(4, -1)
-    town = rng.permutation(groups)[street] % 8
-    y = rng.normal(size=8)[town] + 2 * rng.exponential(size=groups)[street] + wave
-    y += rng.normal(size=groups * 4)[street * 4 + block] + rng.exponential(size=len(y))
-    columns = {"street": street, "block": block, "wave": wave, "year": year + 6 * wave, "y": y}
-    columns |= {
-        "z": y + rng.normal(size=len(y)),
-        "w": 1.0 + street % 3,
-        "x": rng.normal(size=len(y)),
-    }
-    columns["town"] = np.array([f"town {i}" for i in town])
-    kept = (rng.random(len(y)) > 0.1) & (rng.random(groups * 3)[street * 3 + wave] >= absent)
-    return shuffled(pa.table(columns).filter(kept))
 
 
 def estimates(found):
