@@ -94,6 +94,8 @@ def _meaning(name: str, section: Section) -> str:
     """Which mean the "mean" is, or the "design_effect" is for. They need not be the same."""
     if name == "design_effect":
         return "design effect for the mean of all rows"
+    if section.facts.get("_adjusted_mean"):
+        return "mean adjusted for the covariates"
     weighting = section.facts.get("weighting") if "icc" in section.columns else None
     if weighting == "group":
         return "mean of group means"

@@ -140,10 +140,10 @@ def _scale(points: Sequence[_Point], column: Column) -> tuple[float, float]:
     landmarks = [end for end in column.possible if isfinite(end)] or [column.normal or 0.0]
     held = [point.y for point in known] or landmarks.copy()
     widths = [point.high - point.low for point in known if isfinite(point.high - point.low)]
-    span = max(max(held) - min(held), median_low(widths or [0.0])) or inf
-    reach = span
+    span, usual = max(held) - min(held), median_low(widths or [0.0])
+    reach = max(span / 2, usual)
     if len(known) <= 4:  # So few dots have no pattern to hide, and a ratio has a familiar scale.
-        reach = 3 * max(span, 0.0 if column.dimension else 0.3)
+        reach = 3 * max(span, usual, 0.0 if column.dimension else 0.3) or inf
     least, most = min(held) - reach, max(held) + reach
     held += [landmark for landmark in landmarks if least <= landmark <= most]
     for point in known:

@@ -45,5 +45,5 @@ class LagForm(Form):
     def plot(self, entries: Sequence[Entry], confidence: float, labels: Labels) -> Any:
         """A row of panels for each outcome, and a curve for each by-group."""
         figure = dot_plot(entries, confidence, labels)
-        figure.suptitle("Under the model, no curve changes with the lag", size="medium", color=GREY)
+        figure.suptitle("Under the model, each curve is flat from lag 1", size="medium", color=GREY)
         return figure
