@@ -9,10 +9,10 @@ import numpy as np
 
 from .._base.notes import Note, NoteOnEach, note
 from .._base.wording import listed
-from .._data.labels import plain
 from .._inference.doubts import is_weak
 from .._inference.statistics import STATISTICS
 from .._report.results import Remark
+from .._report.words import label
 from .study import Study, remarks_of
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ def _note(
     if groups < _FEWEST and not is_wild:
         return
     column, say = study.model.left_out, ["dominates"]
-    who = f"The unit with {column} = {plain(first.id)!r}"
+    who = f"The unit with {column} = {label(first.id)}"
     if study.options.min_count is not None:
         who = f"One {column!r} unit"
     figures: dict[str, float] = {}

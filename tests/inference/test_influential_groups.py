@@ -36,7 +36,7 @@ def test_the_man_who_makes_the_kurtosis_of_wages(wages):
 def test_a_code_in_one_row_is_found(groups, estimator):
     rows, keywords = with_a_code(groups), {"y": "y", "levels": "id", "estimator": estimator}
     (found,) = notes_of(fm.estimate(rows, **keywords, se=True), "residual")
-    assert "id = 'g2'" in found.message
+    assert "id = g2 " in found.message
     assert "999999" in found.message
     without = fm.estimate(rows, **keywords, where="id != 'g2'")["residual"]
     assert found.figures["mu2_without"] == pytest.approx(without.mu2, rel=1e-4)
