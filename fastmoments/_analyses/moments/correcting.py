@@ -65,7 +65,7 @@ def corrected_outputs(
 
 
 def _estimates(job: Job, layout: Layout, probes: Floats) -> Floats:
-    """See `probes.Estimator`. Each probe's samples follow those of the probe before."""
+    """Those of some probes, as one job. Each probe's samples follow those of the probe before."""
     count, offsets = len(probes), layout.offsets
     if count > 1:
         shifted = (bounds[1:] + bounds[-1] * np.arange(count)[:, None] for bounds in offsets)
@@ -80,7 +80,7 @@ def _estimates(job: Job, layout: Layout, probes: Floats) -> Floats:
 def estimator_of(job: Job) -> Estimator:
     """The estimates of some probes under a job's formulas and settings."""
     wanted = (*CUMULANTS, "mean")
-    return partial(_estimates, job._replace(names=wanted, solved=wanted))
+    return partial(partial, _estimates, job._replace(names=wanted, solved=wanted))
 
 
 def with_inverses(job: Job, correction: Correction) -> Job:

@@ -19,8 +19,8 @@ from ..._base.threads import Pool
 from ..._compiled.kernels.probe_rows import TABLE_BITS, draw_rows
 from .projection import Layout, Projection, mixed
 
-# From outcomes shaped (probes, rows) to (probes, samples, quantities, levels).
-Estimator = Callable[[Layout, Floats], Floats]
+# For a layout, a function from outcomes (probes, rows) to (probes, samples, quantities, levels).
+Estimator = Callable[[Layout], Callable[[Floats], Floats]]
 MU2, MU3, KAPPA4, MEAN = range(4)  # The quantities,
 POWERS = np.array([[2], [3], [4], [1]])  # and the power of the outcome's unit in each.
 
@@ -59,7 +59,7 @@ class Prober:
     """Runs the probes of one fit."""
 
     def __init__(self, layout: Layout, fit: Projection, estimator: Estimator, pool: Pool) -> None:
-        self.layout, self.fit, self._estimator, self._pool = layout, fit, estimator, pool
+        self.layout, self.fit, self._estimator, self._pool = layout, fit, estimator(layout), pool
         self.rows, self._zeros = len(fit.outcome), np.zeros(len(layout.cells))
 
     def estimates(self, probes: Sequence[Probe], through_fit: bool = False) -> Floats:
@@ -70,12 +70,12 @@ class Prober:
             outcomes = (
                 np.array([probe() for probe in batch]) if len(batch) > 1 else batch[0]()[None]
             )
-            before = self._estimator(self.layout, outcomes)
+            before = self._estimator(outcomes)
             if not through_fit:
                 return before
             for outcome in outcomes:
                 self.fit(outcome)
-            return np.array([before, self._estimator(self.layout, outcomes)])
+            return np.array([before, self._estimator(outcomes)])
 
         size = max(_BATCH // self.rows, 1)
         batches = [probes[start : start + size] for start in range(0, len(probes), size)]
