@@ -17,7 +17,7 @@ from .scatter import Scatter
 _MOST_ROUNDS = 12
 _NOISE = 0.08  # Rounds go on until the probes' noise is below this share of the standard error.
 _SINGULAR = 0.03  # The least eigenvalue of a matrix B that is inverted.
-_STEP = 1e-4  # Of a difference quotient, as a share of the outcome's SD.
+_STEP = 1e-6  # Of a difference quotient, as a share of the residuals' range.
 _SET_ROWS, _FEWEST_SETS = 1 << 24, 64  # For adjusted means: rows in all probes, and the fewest.
 
 
@@ -185,14 +185,13 @@ class _Corrector:
         )
 
     def add(self, prober: Prober, names: list[str]) -> None:
-        """Work in units of the residuals' SD, which keeps high powers in range."""
+        """Work in units of the residuals' range, which keeps high powers in range."""
         found, request, samples = self.found, self._request, prober.layout.samples
         errors = prober.fit.outcome
         effects = prober.fit.errors(errors)
-        left = prober.fit.put_back(errors.copy(), effects)
-        unit, found.fits[samples], noise = float(left.std()) or 1.0, samples[0], []
+        left = prober.fit.put_back(errors.copy() if request.se else errors, effects)
+        unit, found.fits[samples], noise = float(np.ptp(left)) or 1.0, samples[0], []
         left /= unit
-        errors /= unit
         if request.probed[samples].any():
             (estimates,) = prober.estimates([lambda: left])
             inverses, offsets, drawn = _probed(prober, estimates, self._model, request.order)
@@ -203,6 +202,7 @@ class _Corrector:
             noise.append(drawn)
         if not request.se:
             return
+        errors /= unit
         has_dummies = self._model.common_fit and self._model.categorical
         if has_dummies:  # These probes move the slopes too.
             noise.append(_noise_of_means(prober, errors))

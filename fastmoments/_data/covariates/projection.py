@@ -66,7 +66,8 @@ def _arranged(problem: Problem, samples: Ints, ids: list[Words], model: Model) -
     units = [mixed(levels[naming]) for naming in model.unit_ids]
     keys = np.array([samples, *map(_first_places, units)])
     order, cells = np.lexsort(keys[::-1]), problem.codes[-1]
-    cells[:] = np.argsort(order).astype(np.int32)[cells]
+    if (np.diff(order) < 0).any():
+        cells[:] = np.argsort(order).astype(np.int32)[cells]
     if (cells[1:] < cells[:-1]).any():
         moves, _ = sorting(cells, len(order))
         for column in (*problem.codes, problem.weights, *problem.means):
@@ -177,7 +178,10 @@ def projections_of(
         numbers = np.array([wanted.get((label, outcome), -1) for label in labels])
         if numbers.max() < 0:
             continue
-        for problem in problems_of(means_of(scatter, outcome, pool), scatter, model):
+        means = means_of(scatter, outcome, pool)
+        if outcome == len(model.outcomes) - 1:
+            scatter.strata.clear()  # Their memory is free for the probes.
+        for problem in problems_of(means, scatter, model):
             own = problem.values[-1]
             if (samples := numbers[by_codes[own]])[0] < 0:
                 continue
