@@ -16,6 +16,7 @@ from .keywords import CommonKeywords
 
 
 class _Keywords(CommonKeywords, total=False):
+    correct_fit: bool
     variances: Sequence[float] | None
 
 
@@ -48,6 +49,7 @@ def crossed(
     categorical: Names | None = None,
     fit: Fit = Model.fit,
     common_fit: bool = False,
+    correct_fit: bool = False,
     threads: int | None = None,
     missing: Missing = Reading.missing,
     scheduler: str | None = None,

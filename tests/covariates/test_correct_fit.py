@@ -266,3 +266,48 @@ def test_the_errors_of_correlations_follow_the_slopes():
     for name in names:
         expected = np.std([each[name].to_numpy() for each in refits], axis=0) * 209**0.5
         assert_allclose(found[f"{name}_se"], expected, rtol=0.08)
+
+
+def ratings(repeats):
+    rng = np.random.default_rng(0)
+    item, rater = np.nonzero(rng.random((5, 6)) < 0.8)
+    item, rater = item.repeat(repeats), rater.repeat(repeats)
+    x = rng.normal(size=6)[rater] + rng.normal(size=len(item))
+    return {"item": item, "rater": rater, "x": x, "c": rng.integers(0, 2, len(item))}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("repeats", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_crossed_effects_are_exactly_unbiased(repeats):
+    design = ratings(repeats)
+    cell, row = design["item"] * 6 + design["rater"], np.arange(len(design["x"]))
+    latent = [design["item"], design["rater"], *([cell] if repeats > 1 else []), row]
+    keywords = {"covariates": "x", "categorical": "c", "order": 3, "variances": [1, 2, 1, 1]}
+    for level, units in enumerate(latent):
+        found = expectations(
+            design,
+            units,
+            lambda d, y: fm.crossed(d, y, ["item", "rater"], correct_fit=True, **keywords),
+        )
+        assert_allclose(found, np.eye(len(latent))[:, [level, level]], atol=1e-9)
+
+
+def test_crossed_effects_with_dummies_for_teams_of_raters():
+    """In a complete design, the variances are those of an analysis of variance."""
+    rng, (item, rater) = np.random.default_rng(0), np.indices((40, 30)).reshape(2, -1)
+    y = rng.normal(size=40)[item] + rng.normal(size=30)[rater] + rng.normal(size=1200)
+    data = {"item": item, "rater": rater, "team": rater // 5, "y": y, "x": rng.normal(size=1200)}
+    keywords = {
+        "y": "y",
+        "factors": ["item", "rater"],
+        "categorical": "team",
+        "order": 2,
+        "se": True,
+    }
+    plain, result = (fm.crossed(data, correct_fit=c, **keywords) for c in (False, True))
+    raters = y.reshape(40, 6, 5).mean(axis=0).var(axis=1, ddof=1).mean()
+    assert result["rater"].mu2 == pytest.approx(raters - plain["residual"].mu2 / 40, rel=0.005)
+    assert result["rater"].se["mu2"] == pytest.approx(raters * (2 / 24) ** 0.5, rel=0.3)
+    assert "correct_fit=True" in message(plain, "degrees_of_freedom", "rater")
+    sloped = fm.crossed(data, covariates="x", correct_fit=True, **keywords)
+    assert sloped.coefficient_se["x"] == pytest.approx(y.std() / 1200**0.5, rel=0.4)

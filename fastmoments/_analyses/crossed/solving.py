@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.arrays import Floats
 from ..._base.errors import InputError
 from ..._base.notes import Note, note
 from ..._base.wording import listed
@@ -32,6 +34,7 @@ class _Sample(NamedTuple):
     estimated: Estimated
     has_interaction: bool
     notes: list[Note]
+    assumed: Floats  # The variances behind its weights.
 
 
 def _not_identified(study: Study, sample: int, fit: Fit, more: str, fewer: str) -> Iterator[Note]:
@@ -119,8 +122,13 @@ def _sample(study: Study, sample: int, design: Design) -> _Sample:
             notes.append(note("sorting", None, (), more=more, fewer=fewer, **errors.sorting))
         notes += _on_model(design, errors, (more, fewer)) if options.order > 2 else []
         notes += _on_method(study, design, fewer)
-    found = estimated(fit, errors)
-    return _Sample(found.swapped() if swaps else found, design.has_interaction, notes)
+    components = [1, 0, 2, 3] if swaps else [0, 1, 2, 3]
+    if study.correction:
+        from .correcting import corrected
+
+        fit, errors = corrected(fit, errors, study.correction, sample, components)
+    found, assumed = estimated(fit, errors), np.array(fit.equations.weighting[0])[components]
+    return _Sample(found.swapped() if swaps else found, design.has_interaction, notes, assumed)
 
 
 def _levels(study: Study, samples: dict[int, _Sample]) -> Levels:
@@ -142,11 +150,29 @@ def _levels(study: Study, samples: dict[int, _Sample]) -> Levels:
         with np.errstate(all="ignore"):
             values |= tested(values | normal_theory(values))
 
-    study = replace(study, counts=values["count"][:, [0, 1, -1]])  # Each factor's units, and rows.
+    counts = values["count"][:, [0, 1, -1]]  # Each factor's units, and the rows.
+    study = replace(study, counts=counts, estimates=values)
     present[study.hidden, INTERACTION] = False
     for found in values.values():
         found[~present] = np.nan
     return Levels(study, (*factors, ":".join(factors), RESIDUAL_LEVEL), values, present)
+
+
+def _with_correction(study: Study, levels: Levels, samples: dict[int, _Sample]) -> Levels:
+    """Solve again, if anything is to be added for the fit of the covariates."""
+    from ..._pipeline.fit_review import with_correction
+    from .correcting import estimator
+
+    assumed = {i: sample.assumed for i, sample in samples.items()}
+    found = with_correction(levels.study, partial(estimator, assumed, study.options.order))
+    if found.correction is None:
+        return levels
+    study = replace(study, correction=found.correction)
+    levels = _levels(study, {i: _sample(study, i, design) for i, design in designs_of(study)})
+    if study.options.se:
+        of_means = np.square(found.correction.noise[:, :, -1, :1]).sum(axis=0)
+        levels.values["mean_se"] = np.sqrt(levels.values["mean_se"] ** 2 + of_means)
+    return levels
 
 
 def solve(study: Study) -> Results:
@@ -155,6 +181,8 @@ def solve(study: Study) -> Results:
     if not samples:
         raise InputError(note("not_identified", outcome=study.outcome(0)).message)
     levels = _levels(study, samples)
+    if study.first_stage:
+        levels = _with_correction(study, levels, samples)
     levels.blank_higher_orders()
 
     factors = study.model.levels

@@ -178,10 +178,7 @@ def projections_of(
         numbers = np.array([wanted.get((label, outcome), -1) for label in labels])
         if numbers.max() < 0:
             continue
-        means = means_of(scatter, outcome, pool)
-        if outcome == len(model.outcomes) - 1:
-            scatter.strata.clear()  # Their memory is free for the probes.
-        for problem in problems_of(means, scatter, model):
+        for problem in problems_of(means_of(scatter, outcome, pool), scatter, model):
             own = problem.values[-1]
             if (samples := numbers[by_codes[own]])[0] < 0:
                 continue
