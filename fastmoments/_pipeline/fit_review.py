@@ -63,7 +63,7 @@ def with_correction(study: Study, estimator: Estimator, keys: Sequence[Key] = ()
         if model.common_fit:
             probed = np.isin(study.outcome_numbers, study.outcome_numbers[probed])
     of_means = model.common_fit and bool(model.by) and "mean" in (study.estimates or ())
-    has_errors = options.se and (of_means or (corrects and bool(model.numeric)))
+    has_errors = options.se and (of_means or corrects)
     if not (wanted := has_rows & (probed | has_errors)).any():
         return study
     from .._data.covariates.correction import Request

@@ -65,9 +65,9 @@ def fit_errors(study: Study, job: Job, full: Floats, units: Floats) -> dict[str,
 
     # The noise of a covariance and of a correlation follows from that of the variances, as it
     # would for normal effects with one correlation at all levels.
-    noise_y, noise_z = (np.sqrt((each.noise[:, :, MU2] ** 2).sum(axis=0)) for each in (of_y, of_z))
+    noise_y, noise_z = (np.sqrt((each.noise[:, :, MU2] ** 2).sum(axis=1)) for each in (of_y, of_z))
     squared, both = np.nan_to_num(rho**2).clip(max=1), np.sqrt(noise_y * noise_z / 2)
     sds = [both * np.sqrt(1 + squared), both * (1 - squared) / product[:, 0], noise_y, noise_z]
     deviations = np.nan_to_num(np.hstack(sds) * units) * np.eye(full.shape[1])[:, None]
-    shift = partial(_shifts, (of_y, of_z), loadings) if of_y.scores else None
+    shift = partial(_shifts, (of_y, of_z), loadings) if any(of_y.scores) else None
     return {"noise": Noise(deviations, np.arange(study.size)), "shift": shift}

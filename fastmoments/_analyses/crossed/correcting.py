@@ -54,15 +54,19 @@ def corrected(
     scales = fit.equations.design.unit ** POWERS[:MEAN]
     inverses = correction.inverses[sample][:, components][:, :, components]
     offsets, solutions = correction.offsets[sample][:, components] / scales, []
-    for (cumulants, system, inverse), of_b, offset in zip(fit.solutions, inverses, offsets, strict=True):
+    for (cumulants, system, inverse), of_b, offset in zip(
+        fit.solutions, inverses, offsets, strict=True
+    ):
         moved = np.where(np.isnan(cumulants), np.nan, of_b @ np.nan_to_num(cumulants) + offset)
         solutions.append(Solution(moved, system @ np.linalg.inv(of_b), of_b @ inverse))
     if errors:
         inverses, by_order = np.nan_to_num(inverses), errors.covariance.reshape(3, 4, 3, 4)
         covariance = np.einsum("kac,kcld,lbd->kalb", inverses, by_order, inverses).reshape(12, 12)
-        noise = (correction.noise[:, sample, :MEAN][..., components] / scales).reshape(-1, 12)
+        noise = (correction.noise[sample, :, :MEAN][..., components] / scales).reshape(-1, 12)
         together = {i: inverses[MU2] @ add @ inverses[MU2].T for i, add in errors.together.items()}
         errors = errors._replace(
-            covariance=covariance + noise.T @ noise, parts=inverses @ errors.parts, together=together
+            covariance=covariance + noise.T @ noise,
+            parts=inverses @ errors.parts,
+            together=together,
         )
     return fit._replace(solutions=solutions), errors

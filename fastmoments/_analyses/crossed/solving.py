@@ -170,7 +170,7 @@ def _with_correction(study: Study, levels: Levels, samples: dict[int, _Sample]) 
     study = replace(study, correction=found.correction)
     levels = _levels(study, {i: _sample(study, i, design) for i, design in designs_of(study)})
     if study.options.se:
-        of_means = np.square(found.correction.noise[:, :, -1, :1]).sum(axis=0)
+        of_means = np.square(found.correction.noise[:, :, -1, :1]).sum(axis=1)
         levels.values["mean_se"] = np.sqrt(levels.values["mean_se"] ** 2 + of_means)
     return levels
 

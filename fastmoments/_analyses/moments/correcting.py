@@ -122,11 +122,12 @@ def shifts(
 ) -> Floats:
     """How the estimates move through the slopes when each of some groups is left out."""
     moves, hashes = np.zeros((len(groups), loadings.shape[-1])), stable_hashes(portion.ids(groups))
-    for target in correction.scores.keys() & set(np.unique(targets).tolist()):
-        (known, scores), rows = correction.scores[target], np.flatnonzero(targets == target)
-        places = np.searchsorted(known, hashes[rows]).clip(max=len(known) - 1)
-        own = scores[places] * (known[places] == hashes[rows])[:, None]
-        moves[rows] = np.einsum("gj,jc->gc", own, loadings[target, : own.shape[1]])
+    for target in np.unique(targets).tolist():
+        if found := correction.scores[target]:
+            (known, scores), rows = found, np.flatnonzero(targets == target)
+            places = np.searchsorted(known, hashes[rows]).clip(max=len(known) - 1)
+            own = scores[places] * (known[places] == hashes[rows])[:, None]  # Some have no rows.
+            moves[rows] = np.einsum("gj,jc->gc", own, loadings[target, : own.shape[1]])
     return moves
 
 
@@ -137,14 +138,14 @@ def fit_errors(levels: Levels, summed: Summed, width: int) -> dict[str, Any]:
         return {}
     slopes = _slopes(summed, tuple(levels.statistics), np.abs(levels.values["raw_variance"]))
     slopes = np.pad(slopes, [(0, 0), (0, 0), (0, 0), (0, width - slopes.shape[-1])])
-    noise = Noise(np.einsum("rsql,sqlc->rsc", correction.noise, slopes), correction.fits)
+    noise = Noise(np.einsum("srql,sqlc->rsc", correction.noise, slopes), correction.fits)
     loadings = np.einsum("sjql,sqlc->sjc", correction.loadings, slopes)
-    shift = partial(shifts, correction, loadings) if correction.scores else None
+    shift = partial(shifts, correction, loadings) if any(correction.scores) else None
     return {"noise": noise, "shift": shift}
 
 
 def null_variances(correction: Correction, values: Values) -> Values:
     """Those of the tests, with the fit's noise. It was drawn for normal effects, as they need."""
-    added = np.square(correction.noise).sum(axis=0)
+    added = np.square(correction.noise).sum(axis=1)
     orders = {"null_mu3": MU3, "null_excess": KAPPA4}
     return {name: values[name] + added[:, order] for name, order in orders.items()}

@@ -1,6 +1,7 @@
 """The rows of one fit, held in memory, so that any other outcome can be put through that fit."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from math import isnan
 from typing import NamedTuple
@@ -20,6 +21,9 @@ from .fit import Key, Problem, Reports, dummies_of, problems_of
 from .scatter import Scatter, means_of
 
 
+_FEW_DUMMIES = 100  # Fewer than these are followed one by one, as slopes are, for the errors.
+
+
 class Layout(NamedTuple):
     """How the rows of one fit nest. They are sorted by sample, and then by each level's id."""
 
@@ -29,20 +33,8 @@ class Layout(NamedTuple):
     units: list[Words]  # For each level, a hash of the ids of each cell's unit.
     cells: Words  # A hash of each cell's ids.
     clusters: Words  # A hash of each cell's cluster, or else of its outermost group.
-
-    def cell_bounds(self, level: int) -> Ints:
-        """The bounds among the cells of the units that `offsets[level]` gives their members."""
-        bounds = np.arange(len(self.offsets[level]))
-        for offsets in self.offsets[level:0:-1]:
-            bounds = offsets[bounds]
-        return bounds
-
-    @property
-    def cell_samples(self) -> Ints:
-        """The position of each cell's sample in `samples`."""
-        return np.repeat(
-            np.arange(len(self.samples)), np.diff(self.cell_bounds(len(self.offsets) - 1))
-        )
+    cell_samples: Ints  # The position of each cell's sample in `samples`.
+    group_starts: Ints  # The first cell of each outermost group.
 
 
 def mixed(hashes: Sequence[Words]) -> Words:
@@ -86,6 +78,8 @@ def _arranged(problem: Problem, samples: Ints, ids: list[Words], model: Model) -
         [hashes[order] for hashes in units],
         named[order],
         units[0][order],
+        changes[0, :-1].cumsum() - 1,
+        starts[1][:-1],
     )
 
 
@@ -99,13 +93,26 @@ class Projection:
     ----------
     outcome
         The real one.
-    basis
-        The numeric covariates that have slopes, less their dummies, made orthonormal.
-    root
-        The triangle that takes their slopes to those of the basis.
+    names, basis, root
+        The numeric covariates that have slopes; those less their dummies, made orthonormal;
+        and the triangle that takes their slopes to those of the basis.
+    few
+        With `se`, the codes of the categoricals that have few values.
     """
 
-    def __init__(self, problem: Problem, fitted: Sequence[int], model: Model) -> None:
+    def __init__(self, problem: Problem, names: Sequence[str], model: Model, se: bool) -> None:
+        self.names, sizes = names, [len(values) for values in problem.values]
+        by_size = sorted(range(1, 1 + len(model.categorical)), key=sizes.__getitem__)
+        few = by_size[: np.searchsorted(np.cumsum([sizes[f] for f in by_size]), _FEW_DUMMIES * se)]
+        self.few = list(problem.codes[few])
+        if few:
+            rest = [factor for factor in range(len(sizes)) if factor not in few]
+            coarse = problem._replace(
+                values=[problem.values[f] for f in rest], codes=problem.codes[rest]
+            )
+            others = replace(model, categorical=model.categorical[len(few) :])  # Only counted.
+            self._without_few = Projection(coarse, (), others, se=False)
+
         self.weights, self.outcome = problem.weights, problem.means[-1]
         self._is_weighted = model.weights is not None
         if model.fit == "pooled":  # The cells are no factor of the fit.
@@ -117,22 +124,23 @@ class Projection:
             self._staying = problem.codes[list(places).index(last)]
 
         self.basis, self._effects = list[Floats](), list[Floats]()
-        self.root = np.zeros((len(fitted), len(fitted)))
-        for j, column in enumerate(problem.means[j] for j in fitted):
+        self.root = np.zeros((len(names), len(names)))
+        for j, column in enumerate(problem.means[model.numeric.index(name)] for name in names):
             effects = self._dummies.take_out(column).effects
             for _ in range(2):  # The second round removes the first one's rounding error.
                 self.root[:j, j] += self._remove_slopes(column, effects)
-            self.root[j, j] = length = np.sqrt(self._inner(column, column))
+            self.root[j, j] = length = np.sqrt(self.inner(column, column))
             column /= length
             self.basis.append(column)
             self._effects.append(effects / length)
 
-    def _inner(self, a: Floats, b: Floats) -> float:
+    def inner(self, a: Floats, b: Floats) -> float:
+        """The weighted sum of the products of two columns."""
         factors = (self.weights, a, b) if self._is_weighted else (a, b)
         return float(np.einsum(",".join("i" * len(factors)) + "->", *factors))
 
     def _remove_slopes(self, values: Floats, effects: Floats) -> list[float]:
-        slopes = [self._inner(column, values) for column in self.basis]
+        slopes = [self.inner(column, values) for column in self.basis]
         for slope, column, of_column in zip(slopes, self.basis, self._effects, strict=True):
             subtract_multiple(values, slope, column)
             effects -= slope * of_column
@@ -144,7 +152,7 @@ class Projection:
             subtract_effects(values, self._staying, -effects)
         return values
 
-    def errors(self, values: Floats) -> Floats:
+    def residuals(self, values: Floats) -> Floats:
         """Overwrite an outcome with its residuals from all of the fit, and return the effects."""
         effects = self._dummies.remove(values)
         self._remove_slopes(values, effects)
@@ -152,21 +160,34 @@ class Projection:
 
     def __call__(self, values: Floats) -> Floats:
         """Overwrite an outcome with what is left of it, up to a constant."""
-        return self.put_back(values, self.errors(values))
+        return self.put_back(values, self.residuals(values))
 
     def centred(self, values: Floats) -> Floats:
         """Some values less their mean."""
         return values - np.einsum("i,i->", self.weights, values) / self.weights.sum()
 
-    def direction(self, j: int) -> Floats:
-        """How what is left moves, if the slope of a column of the basis falls by 1."""
-        return self.centred(self.put_back(self.basis[j].copy(), self._effects[j]))
+    def columns(self) -> Iterator[tuple[Floats, Floats]]:
+        """The basis, and each of the few dummies less the others.
+
+        With each comes how much more is left of the outcome if its coefficient is 1 lower.
+        """
+        for column, effects in zip(self.basis, self._effects, strict=True):
+            yield column, self.centred(self.put_back(column.copy(), effects))
+        for codes in self.few:
+            for code in range(codes.max() + 1):
+                effects = self._without_few.residuals(column := (codes == code) * 1.0)
+                yield column, self.centred(self._without_few.put_back(column.copy(), effects))
 
 
 def projections_of(
-    scatter: Scatter, model: Model, reports: Reports, wanted: Mapping[Key, int], pool: Pool
-) -> Iterator[tuple[Layout, Projection, list[str]]]:
-    """Each fit that has a `wanted` sample, with the names of its slopes. The rows are all kept.
+    scatter: Scatter,
+    model: Model,
+    reports: Reports,
+    wanted: Mapping[Key, int],
+    se: bool,
+    pool: Pool,
+) -> Iterator[tuple[Layout, Projection]]:
+    """Each fit that has a `wanted` sample, from a scatter that has kept its rows.
 
     `wanted` gives the samples' numbers. Of a common fit it must have all.
     """
@@ -184,5 +205,5 @@ def projections_of(
                 continue
             layout = _arranged(problem, samples, [column[own] for column in hashes], model)
             slopes = reports[names[problem.group], outcome].coefficients
-            fitted = [j for j, name in enumerate(model.numeric) if not isnan(slopes[name])]
-            yield layout, Projection(problem, fitted, model), [model.numeric[j] for j in fitted]
+            fitted = [name for name in model.numeric if not isnan(slopes[name])]
+            yield layout, Projection(problem, fitted, model, se)
