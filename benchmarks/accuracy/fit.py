@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,10 @@ Random = np.random.Generator
 
 
 class Panel(NamedTuple):
-    """Some rows, how to fit them, and the true cumulants of the groups and of the residual."""
+    """Some rows, how to fit them, and the true variances of the groups and of the residual.
+
+    The column "ideal" is what the true coefficients leave of the outcome.
+    """
 
     rows: dict[str, Any]
     keywords: dict[str, Any]
@@ -27,7 +31,7 @@ def _panel(rng: Random, rows: dict[str, Any], sds: tuple[float, float], **keywor
     group = rows["group"]
     effects, residuals = rng.exponential(size=group[-1] + 1), rng.exponential(size=len(group))
     y = sds[0] * effects[group] + sds[1] * residuals
-    return Panel(rows | {"y": y}, keywords, np.array(sds)[:, None] ** [2, 3, 4] * [1, 2, 6])
+    return Panel(rows | {"y": y, "ideal": y}, keywords, np.square(sds))
 
 
 def teachers(rng: Random) -> Panel:
@@ -64,24 +68,37 @@ def two_slopes(rng: Random) -> Panel:
     rows, keywords, truth = _panel(
         rng, {"group": group, "x": between + within}, (1, 1), covariates="x"
     )
-    truth[:, 0] += 1.5**2  # The pooled slope is 1.5, and each level keeps the rest of its own.
-    return Panel(rows | {"y": rows["y"] + 3 * between}, keywords, truth)
+    # The pooled slope is 1.5, and each level keeps the rest of its own.
+    rows |= {"y": rows["y"] + 3 * between, "ideal": rows["y"] + 1.5 * (between - within)}
+    return Panel(rows, keywords, truth + 1.5**2)
+
+
+def _cumulants(result: fm.Moments) -> Any:
+    return np.array([[getattr(level, name) for name in CUMULANTS] for level in result])
 
 
 def measured(design: Callable[[Random], Panel], panels: int) -> list[str]:
-    """The default's bias and its doubt's rate; the worst level's corrected bias and coverage."""
-    plain, corrected, covered, doubts = [], [], [], []
+    """The default's bias and its doubt's rate; the worst level's corrected bias and coverage.
+
+    Biases are measured from the estimates of the ideal outcome, which are exactly unbiased. That
+    takes most of the simulation's own noise out of them.
+    """
+    plain, corrected, ideal, covered, doubts = [], [], [], [], []
     for seed in range(panels):
         rows, keywords, truth = design(np.random.default_rng(seed))
-        default = fm.estimate(rows, "y", "group", threads=1, **keywords)
-        plain.append(default[0].mu2 / truth[0, 0] - 1)
+        estimate = partial(fm.estimate, rows, levels="group", threads=1)
+        default, result = (
+            estimate("y", **keywords),
+            estimate("y", correct_fit=True, se=True, **keywords),
+        )
+        ideal.append(_cumulants(estimate("ideal")))
+        corrected.append(_cumulants(result))
+        plain.append((default[0].mu2 - ideal[-1][0, 0]) / truth[0])
         doubts.append(any(note.code == "degrees_of_freedom" for note in default.notes))
-        result = fm.estimate(rows, "y", "group", correct_fit=True, se=True, threads=1, **keywords)
-        corrected.append([[getattr(level, name) for name in CUMULANTS] for level in result] - truth)
-        intervals = np.array([level.interval("mu2") for level in result])
-        covered.append((intervals[:, 0] <= truth[:, 0]) & (truth[:, 0] <= intervals[:, 1]))
-    biases = np.abs(np.mean(corrected, axis=0) / np.std(corrected, axis=0)).max(axis=0)
-    shown = ", ".join(f"{bias:.2f}" for bias in biases)
+        low, high = np.transpose([level.interval("mu2") for level in result])
+        covered.append((low <= truth) & (truth <= high))
+    biases = np.abs(np.subtract(corrected, ideal).mean(axis=0) / np.std(corrected, axis=0))
+    shown = ", ".join(f"{bias:.2f}" for bias in biases.max(axis=0))
     rates = np.mean(doubts), np.mean(covered, axis=0).min()
     return [f"{np.mean(plain):+.0%}", f"{rates[0]:.0%}", shown, f"{rates[1]:.0%}"]
 
@@ -111,8 +128,9 @@ def publish(run: Run) -> None:
         rows = [[design.__doc__, *measured(design, panels)] for design in designs]
         covered = [adjusted_coverage(clinics, 5 * panels) for clinics in (30, 80)]
     means = (
-        f"With the arms one SD apart in a covariate, the interval of an adjusted difference covered "
-        f"in {covered[0]:.0%} of {5 * panels:,} trials of 30 clinics, and {covered[1]:.0%} with 80."
+        f"With the arms one SD apart in a covariate, the interval of an adjusted difference "
+        f"covered in {covered[0]:.0%} of {5 * panels:,} trials of 30 clinics, and "
+        f"{covered[1]:.0%} with 80."
     )
     run.publish("covariates.md", "fit", f"{table(header, rows)}\n\n{means}")
 
