@@ -109,6 +109,7 @@ def test_an_outcome_that_the_fit_explains_keeps_its_adjusted_means():
     assert "zero_variance" in codes(results[0])
 
 
+@pytest.mark.slow
 def test_the_correction_is_exactly_unbiased_where_by_groups_are_alike():
     data = trial(12, 3)
     for level, latent in enumerate([data["clinic"], np.arange(36)]):

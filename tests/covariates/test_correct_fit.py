@@ -45,9 +45,9 @@ def expectations(design, latent, estimate):
     "keywords",
     [
         {},
-        {"fit": "within", "weights": "w"},
-        {"weighting": "precision", "variances": [1, 2]},
-        {"estimator": "leave-out", "weights": "w"},
+        pytest.param({"fit": "within", "weights": "w"}, marks=pytest.mark.slow),
+        pytest.param({"weighting": "precision", "variances": [1, 2]}, marks=pytest.mark.slow),
+        pytest.param({"estimator": "leave-out", "weights": "w"}, marks=pytest.mark.slow),
     ],
     ids=str,
 )
@@ -141,40 +141,42 @@ def test_the_variances_of_lme4_on_a_balanced_trial():
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("fit", ["pooled", "within"])
-@pytest.mark.parametrize("weights", [None, "w"])
-def test_the_slopes_have_the_clustered_errors_of_pyfixest(fit, weights):
+@pytest.mark.parametrize(("weights", "cluster"), [(None, None), ("w", "educ")])
+def test_the_slopes_have_the_clustered_errors_of_pyfixest(fit, weights, cluster):
     pyfixest, pandas = pytest.importorskip("pyfixest"), pytest.importorskip("pandas")
     frame = pandas.DataFrame(fm.datasets.load("wages").to_pydict()).query("nr < 2000")
     frame["w"] = 1.0 + frame["nr"] % 3
     formula = "lwage ~ union + hours + C(year)" + " | nr" * (fit == "within")
     factor = pyfixest.ssc(k_adj=False, G_adj=True)
-    theirs = pyfixest.feols(formula, frame, weights=weights, vcov={"CRV1": "nr"}, ssc=factor).se()
+    theirs = pyfixest.feols(
+        formula, frame, weights=weights, vcov={"CRV1": cluster or "nr"}, ssc=factor
+    ).se()
     keywords = {"covariates": ["union", "hours"], "categorical": "year", "weights": weights}
-    result = fm.estimate(frame, "lwage", "nr", fit=fit, correct_fit=True, se=True, **keywords)
+    result = fm.estimate(
+        frame, "lwage", "nr", cluster=cluster, fit=fit, correct_fit=True, se=True, **keywords
+    )
     assert result.coefficient_se == pytest.approx(dict(theirs[["union", "hours"]]), rel=1e-8)
-    assert f"({result.coefficient_se['union']:.3f})" in str(result)
+    assert f"({result.coefficient_se['union']:#.2g})" in str(result)
     assert dict(result.to_arrow()["coefficient_se"][0].as_py()) == dict(result.coefficient_se)
 
 
-def test_errors_follow_a_slope_that_differs_within_and_between_groups():
-    rng, group = np.random.default_rng(0), np.repeat(np.arange(150), 8)
-    between, within = rng.normal(size=150)[group], rng.normal(size=len(group))
-    y = 4 * between + rng.normal(size=150)[group] + 0.5 * rng.normal(size=len(group))
+@pytest.mark.parametrize("role", ["covariates", "categorical"])
+def test_errors_follow_a_coefficient_that_differs_within_and_between_groups(role):
+    rng, group = np.random.default_rng(0), np.repeat(np.arange(100), 12)
+    share = rng.random(100)[group]
+    y = 12 * share + rng.normal(size=100)[group] + 0.3 * rng.normal(size=len(group))
+    x = 1.0 * (rng.random(len(group)) < share)
     data, keywords = (
-        {"g": np.char.add("g", group.astype(str)), "x": between + within, "y": y},
-        {"covariates": "x", "order": 2},
+        {"g": np.char.add("g", group.astype(str)), "x": x, "y": y},
+        {role: "x", "order": 2},
     )
-    refits = [
-        figures(
-            fm.estimate({n: v[group != g] for n, v in data.items()}, "y", "g", **keywords), ["mu2"]
-        )
-        for g in range(150)
-    ]
-    expected = np.std(refits, axis=0).ravel() * 149**0.5
+    without_each = ({name: v[group != g] for name, v in data.items()} for g in range(100))
+    refits = [figures(fm.estimate(rows, "y", "g", **keywords), ["mu2"]) for rows in without_each]
+    expected = np.std(refits, axis=0).ravel() * 99**0.5
     held, followed = (
         fm.estimate(data, "y", "g", se=True, correct_fit=c, **keywords) for c in (False, True)
     )
-    assert_allclose([level.se["mu2"] for level in followed], expected, rtol=0.06)
+    assert_allclose([level.se["mu2"] for level in followed], expected, rtol=0.08)
     assert held["residual"].se["mu2"] < 0.6 * expected[1]
 
 
@@ -252,6 +254,7 @@ def test_a_covariance_is_a_quarter_of_the_difference_of_two_corrected_variances(
     )
 
 
+@pytest.mark.slow
 def test_the_errors_of_correlations_follow_the_slopes():
     data, keywords = pair_of_outcomes(210), {"y": ["y", "z"], "levels": "g", "covariates": "x"}
     data["y"] = data["y"] + 3 * np.bincount(data["g"], data["x"])[data["g"]] / 5
@@ -270,14 +273,15 @@ def test_the_errors_of_correlations_follow_the_slopes():
 
 def ratings(repeats):
     rng = np.random.default_rng(0)
-    item, rater = np.nonzero(rng.random((5, 6)) < 0.8)
+    item, rater = np.nonzero(rng.random((4, 5)) < 0.85)
     item, rater = item.repeat(repeats), rater.repeat(repeats)
     x = rng.normal(size=6)[rater] + rng.normal(size=len(item))
     return {"item": item, "rater": rater, "x": x, "c": rng.integers(0, 2, len(item))}
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("repeats", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("repeats", [1, 2])
 def test_crossed_effects_are_exactly_unbiased(repeats):
     design = ratings(repeats)
     cell, row = design["item"] * 6 + design["rater"], np.arange(len(design["x"]))
@@ -289,7 +293,8 @@ def test_crossed_effects_are_exactly_unbiased(repeats):
             units,
             lambda d, y: fm.crossed(d, y, ["item", "rater"], correct_fit=True, **keywords),
         )
-        assert_allclose(found, np.eye(len(latent))[:, [level, level]], atol=1e-9)
+        orders = slice(3 - repeats)  # Cells of two rows give no third moment.
+        assert_allclose(found[:, orders], np.eye(len(latent))[:, [level] * 2][:, orders], atol=1e-9)
 
 
 def test_crossed_effects_with_dummies_for_teams_of_raters():

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ..._base.errors import InputError
 from ..._base.notes import NOTES, doubt, remark
-from ..._options.estimating import LevelOptions, Variances
+from ..._options.estimating import FitOptions, LevelOptions, Variances
 from ..._options.model import Model
 from ..._pipeline.analysis import Analysis, on_demand
 
@@ -52,7 +52,7 @@ NOTES["few_groups"].sentences.update(
 
 
 @dataclass(frozen=True, kw_only=True)
-class CrossedOptions(LevelOptions):
+class CrossedOptions(FitOptions, LevelOptions):
     """How to weight the cells.
 
     Options

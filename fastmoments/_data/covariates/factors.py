@@ -42,6 +42,8 @@ class Design(NamedTuple):
         apart = [] if model.common_fit else by
         intercepts = [by] if model.common_fit and by and model.fit == "pooled" else []
         units = [list(ids[: len(by) + self.depth])] if self.depth else []
+        if self.keeps_rows and model.cluster:  # It splits no unit.
+            units[0].append(ids[model.cluster_position])
         return [apart, *([*apart, column] for column in categories), *intercepts, *units]
 
     def names(self) -> list[list[str]]:

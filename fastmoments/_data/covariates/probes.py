@@ -108,7 +108,8 @@ class Prober:
     def _probes(self, units: Words | None, salt: int) -> list[Probe]:
         """Probes that hold each of some units once, or else each row."""
         if units is not None:
-            sets = sets_of(units, EXACT_ROWS if self.rows <= EXACT_ROWS else SETS, salt)
+            most = EXACT_ROWS if self.rows <= EXACT_ROWS else max(_BATCH // self.rows, SETS)
+            sets = sets_of(units, most, salt)
             return [partial(self.on_cells, sets == i) for i in range(sets.max() + 1)]
         if self.rows <= EXACT_ROWS:
             return [row.copy for row in np.eye(self.rows)]

@@ -77,7 +77,7 @@ def _arranged(problem: Problem, samples: Ints, ids: list[Words], model: Model) -
         weights,
         [hashes[order] for hashes in units],
         named[order],
-        units[0][order],
+        (ids[-1] if model.cluster else units[0])[order],
         changes[0, :-1].cumsum() - 1,
         starts[1][:-1],
     )
