@@ -50,7 +50,7 @@ def clustered(scores: Floats, clusters: Words) -> Floats:
 
 
 def slope_errors(scores: Floats, by_cluster: list[Floats], root: Floats) -> Floats:
-    """The slopes' standard errors. Where clusters are crossed, both kinds have counted the cells."""
+    """The slopes' standard errors. Two crossed kinds of cluster have both counted the cells."""
     to_slopes = np.linalg.inv(root).T
     of_cells, *variances = (
         np.square(each[:, : len(root)] @ to_slopes).sum(axis=0) for each in (scores, *by_cluster)

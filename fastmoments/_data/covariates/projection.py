@@ -20,7 +20,6 @@ from .factors import coded, size_of, sorting
 from .fit import Key, Problem, Reports, dummies_of, problems_of
 from .scatter import Scatter, means_of
 
-
 _FEW_DUMMIES = 100  # Fewer than these are followed one by one, as slopes are, for the errors.
 
 
