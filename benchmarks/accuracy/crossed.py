@@ -1,13 +1,12 @@
-"""Crossed effects: precision beside lme4, coverage, the sorting note, and speed.
+"""Crossed effects: precision and speed beside lme4, and data that break the model.
 
 It needs R with lme4, and takes InstEval from there. `--tiny` needs neither.
 """
 
-import multiprocessing
-import resource
 import subprocess
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ import pyarrow as pa
 from pyarrow import csv
 
 import fastmoments as fm
-from benchmarks.harness import THREADS, Run, duration, machine, seconds, started, table
+from benchmarks.harness import Run, duration, started, table
 
 PAGE, FACTORS = "crossed.md", ["a", "b"]
 INSTEVAL_VARIANCES = [0.106, 0.274, 1.387]
@@ -119,48 +118,85 @@ def precision(run: Run) -> str:
     )
 
 
+def pass_or_fail(
+    rng: np.random.Generator, shape: tuple[int, int]
+) -> tuple[np.ndarray, list[float]]:
+    """Scores from a logistic model, and the true variances by quadrature."""
+
+    def chances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return 1 / (1 + np.exp(-0.5 - first[:, None] - 1.5 * second))
+
+    points, weights = np.polynomial.hermite_e.hermegauss(40)
+    grid, weights = chances(points, points), weights / weights.sum()
+    mean = weights @ grid @ weights
+    effects = [weights @ (means - mean) ** 2 for means in (grid @ weights, weights @ grid)]
+    scores = rng.random(shape) < chances(*map(rng.standard_normal, shape))
+    return 1.0 * scores, [*effects, mean * (1 - mean) - sum(effects)]
+
+
+def ratings(
+    rng: np.random.Generator, shape: tuple[int, int], spread: float = 0.0
+) -> tuple[np.ndarray, list[float]]:
+    """Normal scores, whose residuals have an SD of exp(spread·z) for each rater."""
+    residuals = rng.normal(size=shape) * np.exp(spread * rng.normal(size=shape[1]))
+    scores = rng.normal(size=(shape[0], 1)) + rng.normal(size=shape[1]) + residuals
+    return scores, [1, 1, np.exp(2 * spread**2)]
+
+
+def _covered(result: fm.Moments, variances: Sequence[float]) -> list[list[bool]]:
+    """Whether the intervals hold the variances, their shares, and the ICCs of a complete design."""
+
+    def holds(level: int, name: str, truth: float) -> bool:
+        low, high = result[level].interval(name)
+        return low < truth < high
+
+    iccs = []
+    for i in 0, 1:
+        for name, error in ("agreement", variances[1 - i]), ("consistency", 0):
+            for end, ratings in ("", 1), ("_mean", result[1 - i].count):
+                truth = variances[i] / (variances[i] + (error + variances[2]) / ratings)
+                iccs.append(holds(i, f"icc_{name}{end}", truth))
+    shares = np.divide(variances, sum(variances))
+    of_variances = [holds(i, "mu2", variance) for i, variance in enumerate(variances)]
+    return [of_variances, [holds(i, "variance_share", s) for i, s in enumerate(shares)], iccs]
+
+
 def coverage(run: Run) -> str:
-    """How often 95% intervals hold each variance, and how often `sorting` is noted."""
-    designs = {
-        "10 by 10, complete": ([10, 10], 10),
-        "50 by 50, complete": ([50, 50], 50),
-        "50 by 50, 6 cells a unit, with repeats": ([50, (2, 10), (1, 3)], 50),
-        "600 by 150, 2.5 cells a unit": ([600, uneven(2.5)], 150),
-    }
-    draws, lines = 3 if run.tiny else 1000, []
-
-    def results(sizes: Any, count: int, **keywords: Any) -> Iterator[fm.Moments]:
-        for seed in range(count):
-            rows = fm.simulate(sizes, seed=seed, **keywords).to_arrow()
-            yield fm.crossed(rows, "y", FACTORS, se=True, order=2)
-
-    def is_noted(result: fm.Moments) -> bool:
-        return any(note.code == "sorting" for note in result.notes)
-
-    for name, (sizes, units) in designs.items():
-        line, noted = [name], []
-        for shape in "normal", "exponential":
-            covered = []
-            for result in results(sizes, draws, crossed=units, distributions=shape):
-                ends = [level.interval("mu2") for level in result]
-                covered.append([low < 1 < high for low, high in ends])
-                noted.append(is_noted(result))
-            line.append(", ".join(f"{100 * share:.0f}" for share in np.mean(covered, axis=0)))
-        sorted_ones = results(sizes, draws // 10 + 1, crossed=units, sorting=0.5)
-        power = "" if sizes[1] == units else f"{np.mean(list(map(is_noted, sorted_ones))):.0%}"
-        lines.append([*line, f"{np.mean(noted):.1%}", power])
-    header = ["design", "covered, normal (%)", "exponential (%)", "false `sorting`"]
-    return table([*header, "found at `sorting=0.5`"], lines)
+    """The lowest coverage of each kind of interval on complete designs, and how often it doubts."""
+    designs = [
+        *(("pass or fail", pass_or_fail, shape) for shape in ((49, 164), (500, 120), (1000, 20))),
+        ("raters' SDs exp(0.4·z)", partial(ratings, spread=0.4), (100, 120)),
+        *(("normal", ratings, shape) for shape in ((50, 50), (30, 3))),
+    ]
+    rng, lines = np.random.default_rng(0), []
+    for name, draw, shape in designs:
+        (a, b), covered, doubted = np.indices(shape).reshape(2, -1), [], []
+        for _ in range(2 if run.tiny else 500):
+            scores, variances = draw(rng, shape)
+            result = fm.crossed({"a": a, "b": b, "y": scores.ravel()}, "y", FACTORS, se=True)
+            covered.append(_covered(result, variances))
+            doubted.append(any(note.code == "model_mismatch" for note in result.notes))
+        lowest = [np.mean(kind, axis=0).min() for kind in zip(*covered, strict=True)]
+        shares = [f"{share:.0%}" for share in (*lowest, np.mean(doubted))]
+        lines.append([f"{name}, {shape[0]:,} by {shape[1]}", *shares])
+    return table(["design", "variances", "shares", "ICCs", "`model_mismatch`"], lines)
 
 
-def scattered(rows: int) -> pa.Table:
-    """Rows in no order, with 25 for a unit of one factor and 500 for one of the other."""
-    rng = np.random.default_rng(0)
-    columns = {"y": rng.standard_normal(rows)}
-    for name, units in zip(FACTORS, (rows // 25, max(rows // 500, 5)), strict=True):
-        columns[name] = rng.integers(0, units, rows)
-        columns["y"] += rng.standard_normal(units)[columns[name]]
-    return pa.table(columns)
+def sorting(run: Run) -> str:
+    """How often the note on sorting appears in a sparse design."""
+
+    def rate(correlation: float) -> str:
+        draws, noted = 2 if run.tiny else 300, 0
+        for seed in range(draws):
+            panel = fm.simulate([600, uneven(2.5)], crossed=150, sorting=correlation, seed=seed)
+            result = fm.crossed(panel.to_arrow(), "y", FACTORS, se=True, order=2)
+            noted += any(note.code == "sorting" for note in result.notes)
+        return f"{noted / draws:.1%}"
+
+    return (
+        f"With 600 workers and 150 firms, `sorting` appears in {rate(0.5)} of draws if their "
+        f"effects correlate at 0.5, and otherwise in {rate(0.0)}."
+    )
 
 
 def against_lme4(run: Run) -> str:
@@ -173,45 +209,7 @@ def against_lme4(run: Run) -> str:
     return f"InstEval's 73,421 rows take {duration(ours)}. lme4 takes {theirs:.1f} s, {ratio}."
 
 
-def against_duckdb(run: Run) -> str:
-    """Beside the cells' counts and means, as an Arrow table."""
-    import duckdb
-
-    rows, connection = scattered(run.size(10_000_000)), duckdb.connect(config={"threads": THREADS})
-    connection.register("rows", rows)
-    query = "select a, b, count(*), avg(y) from rows group by a, b"
-    calls = {
-        "DuckDB's `GROUP BY`": lambda: connection.sql(query).to_arrow_table(),
-        "`crossed`": lambda: fm.crossed(rows, "y", FACTORS),
-        "with `se=True`": lambda: fm.crossed(rows, "y", FACTORS, se=True),
-    }
-    best = run.race(calls, rounds=2)
-    peer = next(iter(best.values()))
-    lines = [[name, duration(time), f"{time / peer:.1f}"] for name, time in best.items()]
-    header = ["10M shuffled rows, 400,000 by 20,000 units", "time", "over DuckDB's"]
-    return f"{table(header, lines)}\n\n{machine('duckdb')}"
-
-
-def _time_and_memory(count: int) -> list[str]:
-    fm.crossed(scattered(min(count, 1_000_000)), "y", FACTORS)
-    rows = scattered(count)
-    time = seconds(lambda: fm.crossed(rows, "y", FACTORS))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - rows.nbytes
-    return [f"{count:,}", duration(time), f"{1e9 * time / count:.0f}", f"{peak / count:.0f}"]
-
-
-def scaling(run: Run) -> str:
-    """Each size in a process of its own. Nearly every row is a cell."""
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        lines = pool.map(_time_and_memory, map(run.size, [10**7, 10**8]), chunksize=1)
-    return table(
-        ["rows", "time of one call", "ns a row", "peak bytes a row, beyond the input"], lines
-    )
-
-
-SECTIONS = {
-    each.__name__: each for each in (precision, coverage, against_lme4, against_duckdb, scaling)
-}
+SECTIONS = {each.__name__: each for each in (precision, coverage, sorting, against_lme4)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fm.MomentsWarning)

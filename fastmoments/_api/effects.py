@@ -43,9 +43,9 @@ def effects(
     -------
     pyarrow.Table
         A row for each unit, in order of its ids: those, `n_obs`, the `mean` of its rows,
-        `effect`, `effect_sd` (with the overall mean and the variances held fixed),
-        `shrunken_mean`, the 95% interval `effect_low` to `effect_high`, and `rank`, where 1
-        is the highest effect.
+        `effect`, `effect_sd` (which includes the error of the overall mean), `shrunken_mean`,
+        the 95% interval `effect_low` to `effect_high`, `rank`, where 1 is the highest effect,
+        and `conditional_sd`, which takes the overall mean as known.
 
     See Also
     --------

@@ -38,7 +38,7 @@ def crossed(*outcomes, **keywords):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("draw", "shape"),
-    [(pass_or_fail, (49, 164)), (pass_or_fail, (1000, 20)), (unequal_raters, (60, 120))],
+    [(pass_or_fail, (49, 164)), (unequal_raters, (60, 120))],
 )
 def test_every_variance_share_and_icc_is_covered(draw, shape):
     rng = np.random.default_rng(0)
