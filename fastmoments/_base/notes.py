@@ -187,7 +187,7 @@ NOTES = {
         "moments are nearly unbiased, not exactly. Variances from elsewhere (variances=) make it "
         "exact.",
         effects="The variances ({variances}) were estimated with precision weights. effect_sd "
-        "takes them and the overall mean as known, so it is too small where there are few groups.",
+        "takes them as known.",
     ),
     "noisy_weighting": remark(
         text="The {level!r} units differ so much in size that weighting='precision' (--weighting "
@@ -223,7 +223,7 @@ NOTES = {
         "decides it, and the kurtosis too. Look for a code such as 999999 that means missing.",
     ),
     "model_mismatch": doubt(
-        "leave-out estimates differ",
+        "the model check fails",
         fails="The model of independent effects fails at {level!r}: its {gaps}.",
         cause="The likely cause is that {causes}. Run {remedy}, which allows for that "
         "(--estimator leave-out).",

@@ -200,17 +200,6 @@ class Levels:
         if self.influential:
             yield from on_influential_groups(self.study, self.names, values, self.influential)
 
-    def covariance_fact(self, covariance: Floats) -> list[bytes]:
-        """A covariance by statistic and then by level, as a `Moments` holds it."""
-        count, order = len(self.names), self.study.options.order
-        rows = [EVERY_STATISTIC[name] for name in self.statistics[: len(covariance) // count]]
-        kept = np.flatnonzero([not row.of_sample for row in rows])
-        levels = np.arange(count) if self.present is None else np.flatnonzero(self.present[0])
-        positions = (levels[:, None] + count * kept).ravel()
-        absent = np.tile([rows[i].order > order for i in kept], len(levels))
-        by_level = covariance[np.ix_(positions, positions)]
-        return [np.where(np.logical_or.outer(absent, absent), np.nan, by_level).tobytes()]
-
     def _on_means(self) -> list[Remark]:
         """Blank what cannot be said of the means after a fit, and say why."""
         study, values = self.study, self.values

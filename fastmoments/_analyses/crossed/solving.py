@@ -175,6 +175,19 @@ def _with_correction(study: Study, levels: Levels, samples: dict[int, _Sample]) 
     return levels
 
 
+def _covariance(levels: Levels, sample: int, found: Estimated) -> bytes | None:
+    """A covariance by statistic and then by level, as a `Moments` holds it: the other way round."""
+    if found.covariance is None or levels.study.hidden[sample]:
+        return None
+    rows = [EVERY_STATISTIC[name] for name in levels.statistics]
+    kept = np.flatnonzero([not row.of_sample for row in rows])
+    present = np.flatnonzero(~np.isnan(levels.values["count"][sample]))
+    positions = (present[:, None] + len(levels.names) * kept).ravel()
+    absent = np.tile([rows[i].order > levels.study.options.order for i in kept], len(present))
+    by_level = found.covariance[np.ix_(positions, positions)]
+    return np.where(np.logical_or.outer(absent, absent), np.nan, by_level).tobytes()
+
+
 def solve(study: Study) -> Results:
     """A result for each by-group and outcome."""
     samples = {i: _sample(study, i, design) for i, design in designs_of(study)}
@@ -192,8 +205,8 @@ def solve(study: Study) -> Results:
     if study.options.se:
         facts |= {"se_method": "delta method", "clustered_by": " and ".join(factors)}
         facts["_assumption"] = ""
-        if study.samples.size == 1 and (covariance := samples[0].estimated.covariance) is not None:
-            facts["_covariance"] = levels.covariance_fact(covariance)
+        found = {i: _covariance(levels, i, sample.estimated) for i, sample in samples.items()}
+        facts["_covariance"] = [found.get(i) for i in range(study.samples.size)]
     notes = remarks_of({i: sample.notes for i, sample in samples.items()}, study.samples.size)
     results = levels.results({}, facts, [*_plausibility(levels), *notes])
     if np.isnan(levels.values["mu2"][:, 0]).all() and not levels.study.hidden.any():

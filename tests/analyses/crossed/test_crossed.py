@@ -250,6 +250,16 @@ def test_the_covariance_has_the_squared_errors_and_survives_a_pickle():
     )
 
 
+def test_derive_works_on_each_by_group_but_not_across_them():
+    rows = drawn([80, (2, 7), (1, 3)], 15)
+    results = crossed(rows.append_column("half", [arrays(rows)[0] % 2]), by="half", se=True)
+    for result in results:
+        share = result.derive(lambda r: r["b"].mu2 / sum(level.mu2 for level in r))
+        assert share.se == pytest.approx(result["b"].se["variance_share"], rel=1e-3)
+    with pytest.raises(fm.InputError, match="crossed cannot give it"):
+        results.derive(lambda r: r[1]["a"].mu2 - r[0]["a"].mu2)
+
+
 @pytest.mark.parametrize("sorting", [0.5, -0.5])
 def test_sorting_is_noted(sorting):
     rows = drawn([2000, (2, 6)], 300, distributions="normal", sorting=sorting)
