@@ -15,6 +15,7 @@ Words = NDArray[np.uint64]
 Numbers = NDArray[Any]
 
 _HUGE_PAGE = 1 << 21
+_SMALL = 1024  # Values. With fewer, aligning them takes longer than it saves.
 
 
 def read_only(array: Numbers) -> Numbers:
@@ -24,9 +25,11 @@ def read_only(array: Numbers) -> Numbers:
     return view
 
 
-def aligned(shape: tuple[int, int], make: Callable[[int], Floats] = np.zeros) -> Floats:
-    """A matrix that starts on a cache line, so that no vector straddles two."""
+def aligned(shape: tuple[int, int], make: Callable[..., Floats] = np.zeros) -> Floats:
+    """A matrix that starts on a cache line, so that no vector straddles two, unless it is small."""
     size = shape[0] * shape[1]
+    if size < _SMALL:
+        return make(shape)
     flat = make(size + 7)
     skip = -addressof(c_char.from_buffer(flat)) % 64 // 8  # type: ignore[arg-type]
     return flat[skip : skip + size].reshape(shape)

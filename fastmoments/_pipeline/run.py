@@ -67,7 +67,9 @@ def _solved(analysis: Analysis, parts: Parts, call: Call, model: Model) -> Resul
         )
     with logged("Solve"):
         study = Study.of(analysis, model, call.options, shards, findings, tally, stage)
-        return analysis.solve(study)
+        results = analysis.solve(study)
+    del study.samples.shards  # Notes that are worded later keep the study, but need no cells.
+    return results
 
 
 def run(analysis: Analysis, data: Any, call: Call) -> Results:

@@ -59,14 +59,14 @@ def run_program(
             a, b = code[step, _A], code[step, _B]
             f, g = factors[step, _F], factors[step, _G]
             if operation == _ADD:
-                for i in range(0, BUNDLE, WIDTH):
+                for i in range(0, count, WIDTH):
                     u, v = load(registers, (a, i)), load(registers, (b, i))
                     store(registers, (target, i), f * u + g * v)
             elif operation == _MULTIPLY:
-                for i in range(0, BUNDLE, WIDTH):
+                for i in range(0, count, WIDTH):
                     store(registers, (target, i), load(registers, (a, i)) * load(registers, (b, i)))
             elif operation == _SETTING and len(settings) == 1:
-                for i in range(0, BUNDLE, WIDTH):
+                for i in range(0, count, WIDTH):
                     store(registers, (target, i), repeat(settings[0, a]))
             elif operation == _SETTING:
                 for i in range(count):

@@ -18,7 +18,7 @@ from ..kernels.lanes import WIDTH
 from ..kernels.merging import MEMBERS, merge_all_but_each, merge_rows
 from ..kernels.parents import sum_parents
 from .derivation import WEIGHT_SCALE, Finish, Formulas, derive
-from .nested import BadRowsError, Block, blocks_of
+from .nested import BLOCK_UNITS, BadRowsError, Block, blocks_of
 from .sums import GroupSums, Portion, SummedBlock, Totals, as_bounds
 
 Settings = Mapping[Hashable, float | Floats]  # One number for all samples, or one for each.
@@ -68,17 +68,30 @@ class Job(NamedTuple):
     def matrix(self, names: Sequence[Hashable], samples: Ints | slice) -> Floats:
         """Some settings as columns. There is a single row unless one differs between samples."""
         values = [self.settings[name] for name in names]
-        if np.ndarray not in map(type, values):
+        varying = [value[samples] for value in values if type(value) is np.ndarray]
+        if not varying:
             return np.array([values], np.float64)
-        chosen = [value[samples] if isinstance(value, np.ndarray) else value for value in values]
-        return np.column_stack(np.broadcast_arrays(*chosen)).astype(np.float64, order="C")
+        matrix, columns = np.empty((max(map(len, varying)), len(names))), iter(varying)
+        for at, value in enumerate(values):
+            matrix[:, at] = next(columns) if type(value) is np.ndarray else value
+        return matrix
 
     def values(self, sums: Floats, names: tuple[str, ...]) -> Values:
-        """Some outputs of every sample."""
-        program = self.plan.solver(names)
-        found = program(sums, self.matrix(program.settings, slice(None)))[:, : program.outputs]
-        by_name = found.reshape(len(sums), len(names), self.top + 1).transpose(1, 0, 2)
-        return dict(zip(names, by_name, strict=True))
+        """Some outputs of every sample. Each is contiguous, so that a table need not copy it."""
+        program, levels = self.plan.solver(names), self.top + 1
+
+        def by_name(samples: slice) -> Floats:
+            found = program(sums[samples], self.matrix(program.settings, samples))
+            return found[:, : program.outputs].reshape(-1, len(names), levels).transpose(1, 0, 2)
+
+        if len(sums) <= BLOCK_UNITS:
+            return dict(zip(names, by_name(slice(None)).copy(), strict=True))
+        values = {name: np.empty((len(sums), levels)) for name in names}
+        for start in range(0, len(sums), BLOCK_UNITS):
+            block = slice(start, start + BLOCK_UNITS)
+            for name, found in zip(names, by_name(block), strict=True):
+                values[name][block] = found
+        return values
 
     def solve(self, sums: Floats, targets: Ints) -> Floats:
         """See `Sums`. The columns are padded to whole lanes."""
