@@ -15,6 +15,8 @@ import pyarrow as pa
 from ..._base.arrays import Ints, Words, read_only, room
 from ..._base.arrow import null_mask, recycled, text_buffers
 from ..._compiled.kernels.numbering import KEY_TILE, find_text_runs, number_keys
+from ..._compiled.kernels.ordering import count_rows, move_runs, place_runs
+from ..._compiled.reduction.sums import as_bounds
 from .keys import TEXT_TYPES, KeyWriter, all_runs, keys_at, runs
 
 _LARGE = 1 << 20  # Keys. Smaller tables grow fourfold or more, which spares them moves.
@@ -142,6 +144,15 @@ class KeyIndex:
         return codes
 
 
+def _order_by(codes: Ints, count: int, bounds: Ints) -> Ints:
+    """A stable order of some positions by the codes of their runs, by a counting sort."""
+    sizes, order = np.zeros(count, np.int64), recycled(bounds[-1], np.int64)
+    count_rows(codes, bounds, sizes)
+    place_runs(codes, bounds, sizes.cumsum() - sizes)
+    move_runs(read_only(np.arange(bounds[-1])), bounds, codes, order)
+    return order
+
+
 def nesting_order(columns: list[Words]) -> tuple[Ints | None, list[Words]]:
     """An order that puts each unit's members together, or None if they are; and the keys in it."""
     order = None
@@ -149,10 +160,7 @@ def nesting_order(columns: list[Words]) -> tuple[Ints | None, list[Words]]:
         (bounds, keys), index = all_runs(columns[:depth]), KeyIndex(depth)
         codes = index.number(keys)
         if index.count < len(codes):
-            # A plain sort of (code, position) is stable, and far quicker than a stable argsort.
-            bits = int(bounds[-1]).bit_length()
-            packed = np.repeat(codes << bits, np.diff(bounds)) | np.arange(bounds[-1])
-            step = np.sort(packed) & ((1 << bits) - 1)
+            step = _order_by(codes, index.count, as_bounds(bounds))
             order = step if order is None else order[step]
             columns = [keys_at(words, step) for words in columns]
     return order, columns
