@@ -265,8 +265,8 @@ def _innermost_groups(
             "two_level takes one array of offsets, and three_level takes a list of two, "
             f"outermost first. There are {len(arrays)}."
         )
-    cells, scratch = aligned((len(arrays[-1]) - 1, cell.FIELDS)), np.empty(cell.LINKS, np.int64)
-    if cell.sum_cells(values, as_bounds(arrays[-1]), scratch, cells) == cell.REFUSED:
+    cells = aligned((len(arrays[-1]) - 1, cell.FIELDS))
+    if cell.sum_cells(values, as_bounds(arrays[-1]), cells) == cell.REFUSED:
         refuse_bad_rows(values, arrays)
     kept = np.flatnonzero(cells[:, cell.COUNT])
     fields = cell.COUNT, cell.CENTRE, cell.SUM1, cell.SUM2, cell.SUM3, cell.SUM4

@@ -15,7 +15,6 @@ from fastmoments._compiled.kernels.cell_sums import (
     COUNT,
     DROPPED,
     FIELDS,
-    LINKS,
     REFUSED,
     SOME_DROPPED,
     SUM1,
@@ -206,13 +205,13 @@ def test_missing_values_leave_the_cells_of_the_rest(most, share):
     offsets, codes = np.append(0, sizes.cumsum()), np.arange(len(sizes)).repeat(sizes)
     y = 1e3 + rng.exponential(size=len(codes))
     y[rng.random(len(y)) < share] = np.nan
-    cells, links = np.empty((len(sizes), FIELDS)), np.empty(LINKS, np.int64)
-    assert sum_cells(read_only(y), read_only(offsets), links, cells) == SOME_DROPPED
+    cells = np.empty((len(sizes), FIELDS))
+    assert sum_cells(read_only(y), read_only(offsets), cells) == SOME_DROPPED
     assert_cells(cells, codes, y)
     assert not cells[cells[:, COUNT] == 0, CENTRE].any()
     for row in rng.integers(len(y), size=100):
         kept, y[row] = y[row], rng.choice([-np.inf, np.inf])
-        assert sum_cells(read_only(y), read_only(offsets), links, cells) == REFUSED
+        assert sum_cells(read_only(y), read_only(offsets), cells) == REFUSED
         y[row] = kept
 
 

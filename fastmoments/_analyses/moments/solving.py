@@ -200,6 +200,9 @@ def solve(study: Study) -> Results:
 
         remarks += remarks_of(serial_notes(study, values["mu2"]), study.samples.size)
     results = levels.results(columns, facts, remarks)
+    if study.size > 1 and not method.se:  # Notes are worded later, from few of the values.
+        for name in values.keys() - {*study.analysis.form.declared, "has_mu4", "has_pooled"}:
+            del values[name]
     if not np.count_nonzero(values["mu2"] == values["mu2"]) and not study.hidden.any():
         raise _nothing_estimated(study, results)
     return results

@@ -28,7 +28,7 @@ class Program(NamedTuple):
         `settings` has one row for all of them, or one for each.
         """
         out = aligned((whole_lanes(len(rows)), whole_lanes(self.outputs)), np.empty)
-        registers = aligned((self.registers, interpreter.BUNDLE), np.empty)
+        registers = aligned((self.registers, interpreter.BUNDLE))
         width = rows.size // max(len(rows), 1) or 1
         interpreter.run_program(
             self.code, self.factors, rows.ravel(), width, settings, registers, out

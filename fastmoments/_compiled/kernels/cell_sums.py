@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.arrays import Floats, Ints, Numbers
-from .compiling import helper, kernel
+from .compiling import helper, kernel, section
 from .lanes import (
     LINE,
     SPAN,
@@ -33,8 +33,8 @@ from .lanes import (
     load_columns,
     load_wide,
     lowest_bit,
+    matches,
     opaque,
-    places_of,
     prefetch,
     prefetch_far,
     rarely,
@@ -52,7 +52,6 @@ OK, SOME_DROPPED, REFUSED = range(3)  # The last for a bad offset or code, or an
 
 TILE = 128  # Cells that pass from one loop to the next inside the cache.
 _SHORT = 64 // WIDE  # Cells of up to this many vectors are sorted by length.
-LINKS = 0
 _ONE, _ALL = np.uint64(1), ~np.uint64(0)
 _STRETCH = 1024
 _PEEK = 32  # The first rows of a tile after its tiny cells, which show whether to expect gaps.
@@ -77,6 +76,12 @@ def _powers(x: Any, y: Any) -> tuple[Any, Any, Any, Any]:
     """The sums of the first four powers of two values."""
     xx, yy = x * x, y * y
     return x + y, xx + yy, xx * x + yy * y, xx * xx + yy * yy
+
+
+@section
+def _with_length(lengths: Numbers, wanted: int) -> Any:
+    """A bit for each cell that has this length."""
+    return matches(lengths, 0, np.uint8(wanted), np.uint8(255))
 
 
 @helper
@@ -113,7 +118,7 @@ def _sum_short_cells(
     """
     ahead, check = offsets[len(offsets) - 1], repeat(0.0)
     for vectors in range(_SHORT):
-        left, whole = places_of(lengths, vectors) & wanted, vectors * WIDE
+        left, whole = _with_length(lengths, vectors) & wanted, vectors * WIDE
         last_rows = wide_lane_numbers() + whole
         while left:
             at, left = lowest_bit(left), left & (left - _ONE)
@@ -211,7 +216,7 @@ def _sum_cell(y: Numbers, start: int, stop: int, gaps: Any, cells: Floats, at: A
 
 
 @kernel
-def sum_cells(y: Numbers, offsets: Ints, links: Ints, cells: Floats) -> int:
+def sum_cells(y: Numbers, offsets: Ints, cells: Floats) -> int:
     """Overwrite the start of `cells` with those of `y` between `offsets`; return a status.
 
     Each offset is checked before it indexes anything. Cells are taken `SPAN` at a time,
@@ -232,7 +237,7 @@ def sum_cells(y: Numbers, offsets: Ints, links: Ints, cells: Floats) -> int:
             lengths[i] = vectors if is_short else np.uint64(_SHORT)
 
         left = _ALL >> np.uint64(SPAN - count)
-        tiny = left & (places_of(lengths, 0) | places_of(lengths, 8 // WIDE - 1))
+        tiny = left & (_with_length(lengths, 0) | _with_length(lengths, 8 // WIDE - 1))
         done, group = np.uint64(0), np.uint64(2**WIDE - 1)
         while group and tiny & group == group and _sum_tiny_cells(y, bounds[done:], tile[done:]):
             left, group, done = left ^ group, group << np.uint64(WIDE), done + np.uint64(WIDE)
@@ -251,7 +256,7 @@ def sum_cells(y: Numbers, offsets: Ints, links: Ints, cells: Floats) -> int:
 
         # What remains is long, empty, near the end of `y` or not finite.
         if finite:
-            left &= places_of(lengths, _SHORT)
+            left &= _with_length(lengths, _SHORT)
         while left:
             at, left = lowest_bit(left), left & (left - _ONE)
             start, stop = bounds[at], bounds[at + _ONE]

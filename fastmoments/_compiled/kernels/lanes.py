@@ -315,28 +315,17 @@ def differences(_: Any, array: Any, at: Any, other: Any) -> Any:
 
 
 @intrinsic
-def places_of(_: Any, array: Any, wanted: Any) -> Any:
-    """Bit `i` says whether `array[i]` is the `wanted` byte, for `SPAN` bytes."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        span = _read(context, builder, array, values[0], _ZERO, 0, 0, SPAN)
-        equal = builder.icmp_unsigned("==", span, emit_repeat(builder, values[1], SPAN))
-        return builder.bitcast(equal, ir.IntType(SPAN))
-
-    return types.uint64(array, types.uint8), generate
-
-
-@intrinsic
 def matches(_: Any, words: Any, at: Any, wanted: Any, mask: Any) -> Any:
-    """Bit `i` says whether `words[at + i] & mask == wanted`, for `LINE` words."""
+    """Bit `i` says whether `words[at + i] & mask == wanted`, for a cache line of words or bytes."""
+    count = 64 * LINE // words.dtype.bitwidth
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        line = _read(context, builder, words, values[0], values[1], 0, 0, LINE)
-        goal, kept = (_pack(builder, [value] * LINE, LINE) for value in values[2:])
+        line = _read(context, builder, words, values[0], values[1], 0, 0, count)
+        goal, kept = (emit_repeat(builder, value, count) for value in values[2:])
         equal = builder.icmp_unsigned("==", builder.and_(line, kept), goal)
-        return builder.zext(builder.bitcast(equal, ir.IntType(LINE)), ir.IntType(64))
+        return builder.zext(builder.bitcast(equal, ir.IntType(count)), ir.IntType(64))
 
-    return types.uint64(words, at, types.uint64, types.uint64), generate
+    return types.uint64(words, types.intp, words.dtype, words.dtype), generate
 
 
 @intrinsic

@@ -89,7 +89,6 @@ def _add_cells(
 def sum_parents(
     y: Numbers | None,
     offsets: Ints,
-    links: Ints,
     cells: Floats,
     weights: Floats,
     bounds: Ints,
@@ -118,7 +117,7 @@ def sum_parents(
                 ready = smaller(start + TILE, last)
                 if y is not None:
                     base = start
-                    if sum_cells(y, offsets[start : ready + 1], links, cells) == REFUSED:
+                    if sum_cells(y, offsets[start : ready + 1], cells) == REFUSED:
                         return False
             count = smaller(stop, ready) - start
             tile = cells[start - base :]

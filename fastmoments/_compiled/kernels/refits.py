@@ -62,7 +62,6 @@ def _add_products(tile: Floats, count: int, products: Floats) -> None:
 def sum_refits(
     y: Numbers | None,
     offsets: Ints,
-    links: Ints,
     inputs: Floats,
     weights: Floats,
     loop: int,
@@ -89,7 +88,7 @@ def sum_refits(
         count, first = smaller(TILE, len(left) - start), start
         if y is not None:
             first = 0
-            if sum_cells(y, offsets[start : start + count + 1], links, inputs) == REFUSED:
+            if sum_cells(y, offsets[start : start + count + 1], inputs) == REFUSED:
                 return False
         call_loop(loop, inputs[first:], count, weights[start:], settings, 0.0, tile)
         _add_powers(tile, count, start, powers, largest)

@@ -230,8 +230,7 @@ class Reducer:
         """The cells of the rows between some offsets."""
         assert self.data.y is not None
         cells = aligned((len(bounds) - 1, cell_sums.FIELDS))
-        links = np.empty(cell_sums.LINKS, np.int64)
-        if cell_sums.sum_cells(self.data.y, as_bounds(bounds), links, cells) == cell_sums.REFUSED:
+        if cell_sums.sum_cells(self.data.y, as_bounds(bounds), cells) == cell_sums.REFUSED:
             raise BadRowsError
         return cells
 
@@ -258,10 +257,9 @@ class Reducer:
             weights[:-WIDTH], weights[-WIDTH:] = self.data.weights[start:stop], 0.0
         layout = self.plan.layouts[1]
         runs, settings = as_bounds(bounds), self.settings(loop.settings, samples)
-        links = np.empty(cell_sums.LINKS, np.int64)
         sums = aligned(((len(runs) - 1) * layout.slots + 1, layout.width), np.empty)
         if not sum_parents(
-            y, offsets, links, cells, weights, runs, loop.address, settings, layout.shape, sums
+            y, offsets, cells, weights, runs, loop.address, settings, layout.shape, sums
         ):
             raise BadRowsError
         return sums[:-1].reshape(-1, layout.slots, layout.width)

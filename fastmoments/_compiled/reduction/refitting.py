@@ -16,7 +16,7 @@ from ..._base.arrays import Floats, Ints, Numbers, aligned
 from ..compiler.machine_code import CELLS_LEFT, ROW_ORIGIN, SAMPLING_WEIGHT, Loop, mapping_loop
 from ..compiler.plans import Plan
 from ..compiler.tracing import Instruction, Number, Trace, exceeds, maximum, only_if
-from ..kernels.cell_sums import FIELDS, LINKS, TILE
+from ..kernels.cell_sums import FIELDS, TILE
 from ..kernels.lanes import WIDTH, whole_lanes
 from ..kernels.merging import GUIDE, LEAD, ORIGIN, REST, merge_rows
 from ..kernels.refits import CHANGES, STRIDE, sum_refits
@@ -212,9 +212,9 @@ class Refitter(NamedTuple):
         )
         changes, flags = np.empty((count * keeps, self.width)), np.empty((2, count), bool)
         y, offsets, inputs = self._inputs(block)
-        links, loop = np.empty(LINKS, np.int64), (self.loop.address, self.settings)
+        loop = self.loop.address, self.settings
         outputs = sums, of_pairs, peaks, columns, changes, *flags
-        if not sum_refits(y, offsets, links, inputs, weights, *loop, tile, *outputs):
+        if not sum_refits(y, offsets, inputs, weights, *loop, tile, *outputs):
             raise BadRowsError
         powers, largest = np.full((len(POWERS), self.width), np.nan), np.zeros((2, self.width))
         powers[:, columns] = sums[CHANGES:, : len(POWERS)].T

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from ..._base.arrays import Floats, Ints, Numbers, Words, read_only, room
 from ..._base.threads import Pool
-from ..._compiled.kernels.cell_sums import FIELDS, LINKS, SOME_DROPPED, sum_cells
+from ..._compiled.kernels.cell_sums import FIELDS, SOME_DROPPED, sum_cells
 from ..._compiled.kernels.lanes import WIDTH
 from ..._compiled.kernels.ordering import count_rows, move_runs, place_runs
 from ..._compiled.reduction.nested import TimedRows
@@ -114,8 +114,7 @@ def _summed(y: Floats, offsets: Ints, pool: Pool) -> tuple[Floats, bool]:
 
     def sum_block(block: tuple[int, int]) -> int:
         start, stop = block
-        links = np.empty(LINKS, np.int64)
-        return sum_cells(read_only(y), offsets[start : stop + 1], links, cells[start:])
+        return sum_cells(read_only(y), offsets[start : stop + 1], cells[start:])
 
     return cells, SOME_DROPPED in pool.each(sum_block, sweeps(offsets))
 

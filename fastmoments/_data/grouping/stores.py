@@ -16,7 +16,6 @@ from ..._base.arrays import Floats, Ints, aligned, read_only, room
 from ..._base.threads import Pool
 from ..._compiled.kernels.cell_sums import (
     FIELDS,
-    LINKS,
     OK,
     REFUSED,
     SOME_DROPPED,
@@ -56,7 +55,7 @@ class OrderedStore:
     @staticmethod
     def sum_runs(y: Floats, bounds: Ints, cells: Floats) -> int:
         """Overwrite the first cells with those of some runs. Return a status of `cell_sums`."""
-        return sum_cells(y, read_only(bounds), np.empty(LINKS, np.int64), cells)
+        return sum_cells(y, read_only(bounds), cells)
 
     @staticmethod
     def add_to(cells: Floats, values: Floats, codes: Ints, first: int = 0) -> int:
