@@ -146,7 +146,7 @@ class KeyIndex:
 
 def _order_by(codes: Ints, count: int, bounds: Ints) -> Ints:
     """A stable order of some positions by the codes of their runs, by a counting sort."""
-    sizes, order = np.zeros(count, np.int64), recycled(bounds[-1], np.int64)
+    sizes, order = np.zeros(count, np.int64), recycled(int(bounds[-1]), np.int64)
     count_rows(codes, bounds, sizes)
     place_runs(codes, bounds, sizes.cumsum() - sizes)
     move_runs(read_only(np.arange(bounds[-1])), bounds, codes, order)
