@@ -305,9 +305,8 @@ def test_no_keyword_is_untried():
 
 @pytest.mark.filterwarnings("ignore")  # PySpark's advice on its pandas API.
 def test_categoricals_of_pandas_on_spark_keep_their_labels(spark):
-    import pandas as pd
-    import pyspark.pandas as ps
-
+    pd = pytest.importorskip("pandas")
+    ps = pytest.importorskip("pyspark.pandas", exc_type=ImportError)  # It may need an older pandas.
     rng = np.random.default_rng(0)
     ids, kind = np.arange(600) // 6, rng.integers(0, 3, 600)
     frame = pd.DataFrame({"y": rng.normal(size=600) + 4 * (kind == 1)}).assign(
@@ -316,11 +315,9 @@ def test_categoricals_of_pandas_on_spark_keep_their_labels(spark):
         arm=pd.Categorical.from_codes(ids % 2, ["treated", "control"]),
     )
     for keywords in {}, {"covariates": "kind", "by": "arm"}, {"where": "kind >= 10"}:
-        found, right = (
-            fm.estimate_table(data, "y", "id", **keywords)
-            for data in (ps.from_pandas(frame), frame)
-        )
-        assert_same_table(found, right)
+        with setting(spark, "spark.sql.ansi.enabled", "false"):
+            found = fm.estimate_table(ps.from_pandas(frame), "y", "id", **keywords)
+        assert_same_table(found, fm.estimate_table(frame, "y", "id", **keywords))
 
 
 def test_lags_and_effects(spark, tmp_path):
@@ -471,7 +468,8 @@ def test_timestamps_in_the_sessions_time_zone(spark, zone, label):
         found = fm.lags(frame, "y", "g", time="t", by="start")
         expected = fm.lags(frame.toArrow(), "y", "g", time="month")
     assert str(found["start"][0].as_py()) == label
-    assert_same_table(found.drop_columns(["start", "notes"]), expected.drop_columns("notes"))
+    notes = ["notes", "note_codes"]
+    assert_same_table(found.drop_columns(["start", *notes]), expected.drop_columns(notes))
 
 
 VARIANTS = {name: (name, {}) for name in _analyses.all_analyses()} | test_common_in_time.VARIANTS

@@ -208,7 +208,7 @@ def skip(source: Source, model: Model) -> None:
     condition = condition_of(model, partial(source.column_names, model.untimed_ids))
     assert condition is not None
     kept: list[File | None] = []
-    unread = []
+    unread: list[File] = []
     for file, answer in zip(source.files, _answers_by_keys(source, model, condition), strict=True):
         try:
             with guarding(file.name):
