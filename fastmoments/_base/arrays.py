@@ -25,11 +25,11 @@ def read_only(array: Numbers) -> Numbers:
     return view
 
 
-def aligned(shape: tuple[int, int], make: Callable[..., Floats] = np.zeros) -> Floats:
+def aligned(shape: tuple[int, int], make: Callable[[int], Floats] = np.zeros) -> Floats:
     """A matrix that starts on a cache line, so that no vector straddles two, unless it is small."""
     size = shape[0] * shape[1]
     if size < _SMALL:
-        return make(shape)
+        return make(size).reshape(shape)
     flat = make(size + 7)
     skip = -addressof(c_char.from_buffer(flat)) % 64 // 8  # type: ignore[arg-type]
     return flat[skip : skip + size].reshape(shape)

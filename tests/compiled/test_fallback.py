@@ -8,7 +8,7 @@ import pytest
 import fastmoments as fm
 from fastmoments._compiled.compiler import machine_code
 from fastmoments._compiled.reduction import jobs, refitting
-from fastmoments._inference import jackknife
+from fastmoments._inference import replicates
 from helpers import assert_same_table
 from panels import workers
 
@@ -43,7 +43,7 @@ def test_the_interpreter_stands_in(module, name, forget_code, monkeypatch):
     def fail(*_):
         raise RuntimeError("no target")
 
-    monkeypatch.setattr(jackknife, "MANY_GROUPS", 10)  # The jackknife asks for a loop too.
+    monkeypatch.setattr(replicates, "MANY_GROUPS", 10)  # The jackknife asks for a loop too.
     expected = [call().to_arrow() for call in CALLS]
     assert not machine_code._failures
 
