@@ -15,7 +15,7 @@ class Departure(NamedTuple):
     """A row of the grid. The defaults are the model itself."""
 
     causes: tuple[str, ...] = ()  # The doubts that name it.
-    groups: int = 500
+    groups: int = 600
     rows: int | None = 8  # In each group. None stands for severe imbalance.
     shape: Literal["normal", "exponential", "laplace"] = "normal"
     spread: float = 0.0  # c: a group's residual SD is exp(c z).

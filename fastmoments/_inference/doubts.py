@@ -38,15 +38,20 @@ def is_noisy(values: Values) -> Numbers:
     return values["precision_gain"] >= 1.5
 
 
-def gap_counts(name: str, estimate: Floats, leave_out: Floats, se: Floats | float) -> Numbers:
-    """Whether two estimates of a statistic differ both clearly and by enough to matter."""
-    gap, tenth = np.abs(estimate - leave_out), 0.1 * np.abs(estimate)
+def gap_counts(values: Values, name: str, estimate: Floats, se: Floats | float) -> Numbers:
+    """Whether an estimate differs from leave-out's both clearly and by enough to matter.
+
+    `se` is that of the gap. A smaller gap matters too if it exceeds the estimate's own standard
+    error, since the interval is then false.
+    """
+    gap, tenth = np.abs(estimate - values[f"check_{name}"]), 0.1 * np.abs(estimate)
     material = {"mu2": tenth, "skewness": 0.25, "kurtosis": np.maximum(tenth, 0.5)}[name]
-    found: Numbers = (gap > 3 * se) & (gap > material)
+    least = np.fmin(material, np.maximum(material / 2, values[f"{name}_se"]))
+    found: Numbers = (gap > 3 * se) & (gap > least)
     return found
 
 
 def differs(values: Values, name: str) -> Numbers:
     """Whether the model check finds a gap. A shape counts only if the variance is clear."""
-    found = gap_counts(name, values[name], values[f"check_{name}"], values[f"check_{name}_se"])
+    found = gap_counts(values, name, values[name], values[f"check_{name}_se"])
     return found if name == "mu2" else found & ~is_weak(values)

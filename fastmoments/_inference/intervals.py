@@ -99,16 +99,18 @@ def _of_spread(estimate: Floats, reach: Floats, least_base: Floats | float) -> E
     return estimate + base * np.expm1(-relative), estimate + base * np.expm1(relative)
 
 
-def _of_kurtosis(kurtosis: Floats, reach: Floats) -> Ends:
+def _of_kurtosis(kurtosis: Floats, reach: Floats, df: Floats) -> Ends:
     """On the scale of 1 / kurtosis, as samples tend to miss the values that raise it.
 
-    Heavy tails still lie above that too often, so the upper end is stretched by a factor
-    that tends to 1 as the interval narrows. No distribution has a kurtosis below 1. If the
-    whole interval would lie there, the data say next to nothing, and it has no upper end.
+    Heavy tails still lie above that too often, so the upper end is stretched: by a factor that
+    tends to 1 as the interval narrows, and by one for a kurtosis above 3 whose error rests on few
+    groups. No distribution has a kurtosis below 1. If the whole interval would lie there, the
+    data say next to nothing, and it has no upper end.
     """
     relative = reach / kurtosis
     low = np.where(kurtosis > 0, kurtosis / (1 + relative), kurtosis - reach)
     high = kurtosis / (1 - relative) / (1 - relative**2)
+    high = high + (high - kurtosis) * 3 * (1 - 3 / np.maximum(kurtosis, 3)) / np.sqrt(df)
     return low.clip(1), np.where((reach >= kurtosis) | (high < 1 - 1e-9), inf, high.clip(1))
 
 
@@ -127,9 +129,9 @@ def _ends(statistic: str, estimate: Floats, se: Floats, df: Floats, quantile: Fl
     if statistic == "skewness":
         return _of_skewness(estimate, reach)
     if statistic == "kurtosis":
-        return _of_kurtosis(estimate, reach)
+        return _of_kurtosis(estimate, reach, df)
     if statistic == "excess_kurtosis":
-        low, high = _of_kurtosis(estimate + 3, reach)
+        low, high = _of_kurtosis(estimate + 3, reach, df)
         return low - 3, high - 3
     if statistic == "variance_share":
         possible = (estimate >= 0) & (estimate <= 1)
@@ -169,7 +171,8 @@ def intervals(
         reach = normal_quantile(confidence) * se
         return estimates - reach, estimates + reach
     df = np.asarray(df, np.float64)
-    low, high = _ends(statistic, estimates, se, df, t_quantiles(confidence, df))
+    kind = statistic.removeprefix("change_")  # `lags` has the statistics of a change.
+    low, high = _ends(kind, estimates, se, df, t_quantiles(confidence, df))
     if line and (by_f := rater_ends(statistic, line, confidence)) is not None:
         low, high = np.where(np.isnan(by_f), (low, high), by_f)
     return low, high

@@ -120,7 +120,7 @@ def checked_levels():
         noted = {(note.code, note.level) for note in result.notes}
         for level in result:
             assert (("model_mismatch", level.name) in noted) == bool(level.check.differs)
-            found.append((level.check, ("weak_variance", level.name) in noted))
+            found.append((level, ("weak_variance", level.name) in noted))
     return found
 
 
@@ -128,14 +128,17 @@ def checked_levels():
     ("name", "share", "least"), [("mu2", 0.1, 0), ("skewness", 0, 0.25), ("kurtosis", 0.1, 0.5)]
 )
 def test_a_mismatch_is_clear_and_material(checked_levels, name, share, least):
-    rows = [(c.estimate[name], c.leave_out[name], c.se[name]) for c, _ in checked_levels]
-    estimate, leave_out, se = np.transpose(rows)
+    checks = [level.check for level, _ in checked_levels]
+    estimate, leave_out, se = np.transpose(
+        [(c.estimate[name], c.leave_out[name], c.se[name]) for c in checks]
+    )
     usable = np.array([name == "mu2" or not weak for _, weak in checked_levels])
     gap, material = np.abs(estimate - leave_out), np.maximum(share * np.abs(estimate), least)
+    material = np.clip([level.se[name] for level, _ in checked_levels], material / 2, material)
     is_clear, is_material = gap > 3 * se, gap > material
     assert_straddles(gap[usable & is_material], 3 * se[usable & is_material], 0.3)
     assert_straddles(gap[usable & is_clear], material[usable & is_clear], 0.3)
-    differs = [name in check.differs for check, _ in checked_levels]
+    differs = [name in check.differs for check in checks]
     np.testing.assert_array_equal(differs, usable & is_clear & is_material)
 
 

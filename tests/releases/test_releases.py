@@ -89,10 +89,15 @@ MOVED = [
         to=("nan", None, ""),
     ),
     Moved(
+        "Intervals for heavy tails ended too low.",
+        "",
+        r"kurtosis(_high|/1$)",
+    ),
+    Moved(
         "No interval for a kurtosis starts below 1.",
         "",
-        r"kurtosis(_low|_high|/[01]$)",
-        to=(1.0, -2.0, "inf", None),
+        r"kurtosis(_low|/0$)",
+        to=(1.0, -2.0),
     ),
     Moved(
         "The errors allow for units that differ in spread, and ICCs have F intervals.",

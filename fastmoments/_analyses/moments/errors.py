@@ -104,7 +104,7 @@ def _compare_on_same_units(
     for name in CHECKED:
         is_half = np.abs(same[name] - leave_out[name]) <= np.abs(values[name] - leave_out[name]) / 2
         halved[name] = (is_half & values[f"_{name}_differs"])[:, position]
-        material = gap_counts(name, same[name], leave_out[name], se=0.0)[:, position]
+        material = gap_counts(values, name, same[name], se=0.0)[:, position]
         is_material |= bool((halved[name] & material).any())
 
     gaps = _side_by_side(same) - _side_by_side(leave_out)
@@ -114,7 +114,7 @@ def _compare_on_same_units(
         scale, combine = _scales(values, CHECKED), Gaps(0, gaps.shape[1])
         errors = Jackknife(samples, every, gaps, scale=scale, combine=combine).se
     for name, se in zip(CHECKED, np.split(errors, len(CHECKED), axis=1), strict=True):
-        remains = gap_counts(name, same[name], leave_out[name], se)[:, position]
+        remains = gap_counts(values, name, same[name], se)[:, position]
         values[f"check_same_units_{name}"][:, position] = same[name][:, position]
         values[f"check_other_units_{name}"][:, position] = halved[name] & ~remains
 

@@ -84,7 +84,7 @@ def test_the_table_says_what_was_checked_and_what_was_not(wages):
     checked = repr(fm.estimate(wages, "lwage", "nr", se=True))
     assert "The model check found no clear difference" in checked
     assert checked.endswith("Check with time= (--time).")
-    assert "2.29 to 5.94" in next(line for line in checked.splitlines() if "for kurtosis" in line)
+    assert "2.29 to 6.14" in next(line for line in checked.splitlines() if "for kurtosis" in line)
     assert "time=" not in repr(fm.estimate(wages, "lwage", "nr", time="year"))
     assert "found no clear" not in repr(estimate([3000, 6], spread_with_effect=0.3))
 
