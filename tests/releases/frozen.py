@@ -80,9 +80,8 @@ def of_moments(result):
         for level, values in zip(result, found["levels"], strict=True):
             values["interval"] = {s: level.interval(s) for s in STATISTICS if s in level.se}
             values["normal"] = level.interval("mu2", confidence=0.8, method="normal")
-        if result._covariance:
-            terms = [(0, "mu2"), (0, "mu3"), (-1, "kurtosis")]
-            found["covariance"] = result.covariance(terms).tolist()
+        terms = [(0, "mu2"), (0, "mu3"), (-1, "kurtosis")]
+        found["covariance"] = result.covariance(terms).tolist()
     return plain(found)
 
 
