@@ -222,6 +222,15 @@ NOTES = {
         lost_digits="Extreme values have cost the fourth moment of {level!r} its digits: rounding "
         "decides it, and the kurtosis too. Look for a code such as 999999 that means missing.",
     ),
+    "selective_dropout": doubt(
+        "dropout depends on the shocks",
+        mean="The last change of the {inner!r} units that miss their next wave differs by "
+        "{gap:+.3g} on average from that of those that stay (SE {se:.2g}).",
+        spread="The {inner!r} units that miss their next wave had larger last changes than those "
+        "that stay: their mean square is {ratio:.3g} times as large.",
+        effect="The estimates use only those that stay, so they may be biased, most often toward "
+        "too low a transitory variance. The intervals do not allow for this.",
+    ),
     "model_mismatch": doubt(
         "the model check fails",
         fails="The model of independent effects fails at {level!r}: its {gaps}.",

@@ -16,7 +16,7 @@ from .._base.arrays import Floats, Ints, Numbers
 from .._base.threads import Pool
 from .._compiled.kernels.lanes import whole_lanes
 from .._compiled.kernels.merging import MEMBERS
-from .._compiled.kernels.replicates import POWERS, add_products, find_farthest, sum_changes
+from .._compiled.kernels.replicates import POWERS, add_products, sum_changes
 from .._compiled.reduction.jobs import Job
 from .._compiled.reduction.refitting import Refitter, refitter_for
 from .._compiled.reduction.sums import (
@@ -181,20 +181,20 @@ class _Portion:
         """Overwrite the replicates with their scaled changes, and sum those."""
         refits, (targets, bounds, values, present, groups) = self._refits, own
         full, scale, width = refits.full[targets], refits.scale[targets], values.shape[1]
-        if refits.watched is not None:
-            runs, columns = np.nonzero(refits.watched[targets])
-            rows = np.empty(len(runs), np.int64)
-            find_farthest(values, present, bounds, full, *map(as_bounds, (runs, columns)), rows)
-            runs, columns, rows = (each[rows >= 0] for each in (runs, columns, rows))
-            farthest = values[rows, columns]
-        powers, number = np.empty((len(targets), len(POWERS), width)), np.empty(len(targets))
-        sum_changes(values, present, bounds, full, scale, powers.reshape(-1, width), number)
+        (powers, farthest), number = (
+            np.zeros((2, len(targets), len(POWERS), width)),
+            np.zeros(len(targets)),
+        )
+        flat = powers.reshape(-1, width), number, farthest.reshape(-1, width)
+        sum_changes(values, present, bounds, full, scale, *flat)
         products = np.zeros((len(targets), *[whole_lanes(refits.paired)] * 2))
         if refits.paired:
             add_products(values, bounds, products.reshape(-1, products.shape[2]))
         outliers = []
         if refits.watched is not None:
-            found = targets[runs], columns, values[rows, columns], farthest, groups[rows]
+            runs, columns = np.nonzero(refits.watched[targets] & (farthest[:, 0] > 0))
+            rows, estimates = farthest[runs, 1, columns].astype(int), farthest[runs, 2, columns]
+            found = targets[runs], columns, values[rows, columns], estimates, groups[rows]
             outliers = self._outliers(found, powers[runs, 1, columns])
         return Replicates(targets, number, powers, products, outliers)
 

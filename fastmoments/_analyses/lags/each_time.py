@@ -34,10 +34,9 @@ class WavePairSums(PairSums):
 
     def series(self, groups: Groups) -> tuple[Series, Ints]:
         """See `PairSums`."""
-        (series, wave_at, first), own = self.waves.series(groups), self.waves.of(groups.sample)
-        numbers = read_only(wave_at.astype(np.int64).take(series.times - first))
+        own = self.waves.of(groups.sample)
         starts = self.starts[own.start : own.stop + 1]
-        return series._replace(times=numbers), read_only(starts - starts[0])
+        return self.waves.numbered(groups), read_only(starts - starts[0])
 
 
 class GroupCounts(WavePairSums):

@@ -43,15 +43,16 @@ class Waves(NamedTuple):
         combine.at(found, self.samples, values)
         return found
 
-    def series(self, groups: Groups) -> tuple[Series, Numbers, int]:
-        """Some groups' rows, a table and a time. A row's wave is `table[its time - that time]`."""
+    def numbered(self, groups: Groups) -> Series:
+        """Some groups' rows, with their waves in place of times."""
         series, times = self.timeline.series(groups), self.times[self.of(groups.sample)]
-        if times[-1] - times[0] >= _LONGEST_TABLE:
-            numbered = series._replace(times=read_only(np.searchsorted(times, series.times)))
-            return numbered, np.arange(len(times), dtype=np.uint32), 0
-        wave_at = np.zeros(times[-1] - times[0] + 1, np.uint32)
-        wave_at[times - times[0]] = np.arange(len(times))
-        return series, wave_at, times.item(0)
+        if (span := times[-1] - times[0]) == len(times) - 1:
+            waves = series.times - times[0]
+        elif span < _LONGEST_TABLE:
+            waves = times.searchsorted(np.arange(times[0], times[-1] + 1))[series.times - times[0]]
+        else:
+            waves = times.searchsorted(series.times)
+        return series._replace(times=read_only(waves))
 
     def split(self, study: Study, shown: Numbers) -> tuple[Study, Ints, Ints]:
         """A study of the waves that are `shown`, and each of its results' sample and wave.

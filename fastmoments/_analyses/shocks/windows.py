@@ -1,76 +1,93 @@
-"""The windows of each wave's shocks, and centres for their differences."""
+"""The windows of each wave, and centres for their differences a and b.
+
+    permanent    a = y(t) - y(previous)    b = y(after) - y(before previous)
+    transitory   a = y(t) - y(before)      b = y(t) - y(after)
+
+The transitory shock's a and b are alike, so a third window has them `SWAPPED`. In the fourth, both
+are its a: the `CHANGE` that the check of dropout compares. With `se`, the first two follow once
+more, as they are under the next larger `serial_lags`.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.arrays import Floats, Ints, Numbers, read_only
+from ..._base.arrays import Floats, Ints, aligned
 from ..._compiled.reduction.sums import Groups
-from ..._engines.shards import Samples
+from ..._engines.timeline import Series
 from ..._pipeline.in_time import medians
+from ..._pipeline.study import Study
 from ..lags.kernels import EXAMPLES
 from ..lags.waves import Waves, growing_blocks
-from . import SHOCKS
-from .kernels import PERMANENT, find_examples
+from .cumulants import SQUARED, WEIGHTED_SUMS
+from .kernels import TILE, Tile, find_examples
+
+PERMANENT, TRANSITORY, SWAPPED, CHANGE, LONGER_PERMANENT, LONGER_TRANSITORY = range(6)
+FOR_MOMENTS = PERMANENT, TRANSITORY, SWAPPED
+FOR_CHECK = PERMANENT, TRANSITORY, LONGER_PERMANENT, LONGER_TRANSITORY
 
 
 class Windows(NamedTuple):
-    """Each array's first axes are the waves of all samples, and the shocks."""
+    """The first axes of `ends` and `centres` are the waves of all samples, and their windows."""
 
     waves: Waves
-    ends: Numbers  # The four waves of a window: a is the first less the second, and b likewise.
+    ends: Ints  # Four waves: a is the first less the second, and b the third less the fourth.
     centres: Floats  # Of a and b.
-    spans: Floats  # The time over which a shock builds up.
+    spans: Floats  # For each wave and shock, the time over which it builds up.
+    next_lags: Ints  # For each sample, the least larger `serial_lags` that changes a window.
+    sums: int  # How many a window has: see `cumulants`.
 
-
-def next_lags(waves: Waves, lags: int) -> Ints:
-    """For each sample, the least `serial_lags` above this one that changes a window."""
-    found = np.full(len(waves.bounds) - 1, lags + 1)
-    for sample in np.unique(waves.samples).tolist():
-        times = waves.times[waves.of(sample)] - waves.times[waves.bounds[sample]]
-        after = np.searchsorted(times, times + lags, "right")
-        if (has_after := after < len(times)).any():
-            found[sample] = (times[after[has_after]] - times[has_after]).min()
-    return found
+    def tile(self, series: Series, sample: int, chosen: Ints) -> Tile:
+        """An empty tile for some numbered rows, and for some of the windows."""
+        own = self.waves.of(sample)
+        ends, centres = self.ends[own].take(chosen, axis=1), self.centres[own].take(chosen, axis=1)
+        values, marks = aligned((len(ends) + 1, TILE)), aligned((len(ends) + 1, TILE))
+        values[:] = np.nan
+        terms = aligned((len(chosen) * self.sums, TILE)).reshape(len(chosen), -1, TILE)
+        return Tile(*series[:3], series.cell_weights, ends, centres, values, marks, terms)
 
 
 def _ends(times: Ints, lags: int) -> Ints:
-    """`Windows.ends` for one sample. A wave that does not exist has the number after the last."""
-    now, times = np.arange(len(times)), times - times[0]
+    """The first four windows of some times. The number after the last wave stands for none."""
+    now = np.arange(len(times))
     previous, before = now - 1, np.searchsorted(times, times - lags) - 1
     before_previous = np.where(previous < 0, -1, before[previous])
     after = np.searchsorted(times, times + lags, "right")
-    ends = np.array([[now, previous, after, before_previous], [now, before, now, after]])
-    return ends.transpose(2, 0, 1) % (len(times) + 1)
+    back, forth = [now, before], [now, after]
+    ends = [[now, previous, after, before_previous], back + forth, forth + back, back + back]
+    return np.transpose(ends, (2, 0, 1)) % (len(times) + 1)
 
 
 def _examples(groups: Groups, windows: Windows) -> Floats:
     """Look at ever more groups, until each window has its examples."""
-    ends = read_only(windows.ends[windows.waves.of(groups.sample)])
-    wanted = EXAMPLES * int((ends < len(ends)).all(axis=-1).sum())
-    examples = np.full((len(ends), len(SHOCKS), 2, EXAMPLES), np.nan)
-    taken, values = np.zeros((len(ends), len(SHOCKS)), np.int64), np.full(len(ends) + 1, np.nan)
-    for some in growing_blocks(groups):
-        if not wanted:
+    ends = windows.ends[windows.waves.of(groups.sample)]
+    wanted, taken = (ends < len(ends)).all(axis=-1), np.zeros(ends.shape[:2], np.int64)
+    examples = np.full((*taken.shape, 2, EXAMPLES), np.nan)
+    for series in map(windows.waves.numbered, growing_blocks(groups) if wanted.any() else ()):
+        tile = windows.tile(series, groups.sample, np.arange(ends.shape[1]))
+        find_examples(tile, series.groups, np.zeros_like(taken), taken, examples)
+        if (taken[wanted] == EXAMPLES).all():
             break
-        series, wave_at, first = windows.waves.series(some)
-        tables = wave_at, first, ends, values, np.zeros_like(taken)
-        wanted -= find_examples(
-            series.times, series.y, series.cells, series.groups, *tables, taken, examples, wanted
-        )
     return examples
 
 
-def windows_of(samples: Samples, waves: Waves, lags: Ints) -> Windows:
-    """The windows under each sample's `serial_lags`. A wild group does not move the centres."""
-    shape = len(waves.times), len(SHOCKS)
-    ends, centres, spans = np.empty((*shape, 4), np.uint32), np.zeros((*shape, 2)), np.ones(shape)
+def windows_of(study: Study, waves: Waves) -> Windows:
+    """The windows of each sample. A wild group does not move their centres."""
+    lags, shape = study.options.serial_lags, (len(waves.times), 6 if study.options.se else 4)
+    ends, centres = np.empty((*shape, 4), np.int64), np.zeros((*shape, 2))
+    spans, next_lags = np.ones((len(waves.times), 2)), np.full(study.size, lags + 1)
     for sample in np.unique(waves.samples).tolist():
         own = waves.of(sample)
-        ends[own] = _ends(waves.times[own], lags[sample])
-        spans[own, PERMANENT][1:] = np.diff(waves.times[own])
-    windows = Windows(waves, ends, centres, spans)
-    for sample, parts in enumerate(samples.each_sample(_examples, windows)):
+        times = waves.times[own] - waves.times[own.start]
+        spans[own, PERMANENT][1:], windows = np.diff(times), _ends(times, lags)
+        after = windows[:, TRANSITORY, 3]
+        if (has_after := after < len(times)).any():
+            next_lags[sample] = (times[after[has_after]] - times[has_after]).min()
+        ends[own] = np.hstack([windows, _ends(times, next_lags[sample])])[:, : shape[1]]
+    sums = SQUARED if study.model.weights is None else WEIGHTED_SUMS
+    found = Windows(waves, ends, centres, spans, next_lags, sums)
+    for sample, parts in enumerate(study.samples.each_sample(_examples, found)):
         if parts:
             centres[waves.of(sample)] = medians(np.concatenate(parts, axis=-1))
-    return windows
+    centres[:, CHANGE] = centres[:, TRANSITORY, :1]  # The two are compared.
+    return found

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..._base.arrays import Floats, Ints, Numbers
 from .compiling import helper, kernel, smaller
-from .lanes import WIDTH, load, repeat, store
+from .lanes import WIDTH, all_less, if_less, load, rarely, repeat, store
 
 POWERS = (1, 2, 4)
-_TILE_ROWS = 128  # The products of so many rows are summed while those are in the cache.
+_TILE_ROWS = 128  # So many rows are summed while they are in the cache.
 
 
 @helper
@@ -50,52 +50,45 @@ def sum_changes(
     scale: Floats,
     sums: Floats,
     counts: Floats,
+    farthest: Floats,
 ) -> None:
-    """Overwrite `values` with their scaled changes, and `sums[3 s + k]` with sums of `POWERS[k]`.
+    """Overwrite `values` with their scaled changes, and add to `sums[3 s + k]` their `POWERS[k]`.
 
     Sample `s` has the rows from `bounds[s]` to `bounds[s + 1]`. A row changes by its difference
-    from `full[s]`, or by 0 if it is not present. All widths are whole lanes. `counts[s]` becomes
-    the number of its rows that are present.
+    from `full[s]`, or by 0 if it is not present. All widths are whole lanes. Add to `counts[s]` the
+    number of its rows that are present. `farthest[3 s + k]` start as 0, and become each column's
+    largest squared change, the row that has it, and that row's value.
     """
     for sample in range(len(bounds) - 1):
-        count = 0
-        for i in range(bounds[sample], bounds[sample + 1]):
-            count += 1 if present[i] else 0
-        counts[sample] = count
-        for j in range(0, values.shape[1], WIDTH):
-            centre, factor = load(full, (sample, j)), load(scale, (sample, j))
-            first = second = fourth = repeat(0.0)
-            for i in range(bounds[sample], bounds[sample + 1]):
-                change = (load(values, (i, j)) - centre) * factor if present[i] else repeat(0.0)
-                store(values, (i, j), change)
-                square = change * change
-                first, second, fourth = first + change, second + square, fourth + square * square
-            store(sums, (3 * sample, j), first)
-            store(sums, (3 * sample + 1, j), second)
-            store(sums, (3 * sample + 2, j), fourth)
-
-
-@kernel
-def find_farthest(
-    values: Floats,
-    present: Numbers,
-    bounds: Ints,
-    full: Floats,
-    samples: Ints,
-    columns: Ints,
-    rows: Ints,
-) -> None:
-    """Overwrite `rows[k]` with the row of `samples[k]` that changes `columns[k]` the most, or -1.
-
-    The first four arguments are as in `sum_changes`.
-    """
-    for k in range(len(rows)):
-        sample, j = samples[k], columns[k]
-        rows[k], largest = -1, 0.0
-        for i in range(bounds[sample], bounds[sample + 1]):
-            change = abs(values[i, j] - full[sample, j])
-            if change > largest and present[i]:
-                rows[k], largest = i, change
+        at = 3 * sample
+        for start in range(bounds[sample], bounds[sample + 1], _TILE_ROWS):
+            stop = smaller(start + _TILE_ROWS, bounds[sample + 1])
+            for i in range(start, stop):
+                counts[sample] += present[i]
+            for j in range(0, values.shape[1], WIDTH):
+                centre, factor = load(full, (sample, j)), load(scale, (sample, j))
+                first = second = fourth = repeat(0.0)
+                most = load(farthest, (at, j))
+                for i in range(np.uint64(start), np.uint64(stop)):
+                    value = load(values, (i, j))
+                    change = if_less(0.0, np.float64(present[i]), (value - centre) * factor, 0.0)
+                    store(values, (i, j), change)
+                    square = change * change
+                    first, second, fourth = (
+                        first + change,
+                        second + square,
+                        fourth + square * square,
+                    )
+                    if rarely(not all_less(if_less(most, square, 1.0, 0.0), 0.5)):
+                        for k, new in enumerate((square, repeat(i), value)):
+                            store(
+                                farthest,
+                                (at + k, j),
+                                if_less(most, square, new, load(farthest, (at + k, j))),
+                            )
+                        most = load(farthest, (at, j))
+                for k, power in enumerate((first, second, fourth)):
+                    store(sums, (at + k, j), load(sums, (at + k, j)) + power)
 
 
 @helper
