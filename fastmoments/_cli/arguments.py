@@ -47,7 +47,10 @@ def style_of(arguments: argparse.Namespace, format: str) -> Style:
     also: tuple[str, ...] = ("statistics", "intervals") if format == "table" else ()
     also += ("labels", "statistics") if arguments.plot else ()
     for name, value in given.items():
-        is_given = value is not None and (name, value) != ("intervals", False)
+        is_given = value is not None and (name, value) not in (
+            ("intervals", False),
+            ("slopes", False),
+        )
         if is_given and format not in STYLED and name not in also:
             raise InputError(f"--{name} shapes a table. Add --format markdown or --format latex.")
     if arguments.nulls and format != "parquet":
@@ -216,7 +219,8 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
     combine.add_argument("--y", metavar="NAME", help="keep only this outcome")
     _add_options(combine, [moments.keywords[n]._replace(meaning=NARROWING[n]) for n in NARROWING])
     _add_options(combine, [analyses["effects"].keywords["level"]])
-    combined = [o for o in options_of(moments.options).values() if o.keyword != "serial_lags"]
+    needs_rows = "serial_lags", "correct_fit"
+    combined = [o for o in options_of(moments.options).values() if o.keyword not in needs_rows]
     _add_options(combine, [*combined, moments.keywords["threads"]])
     _add_output(combine, "the merged summary, or with --format parquet the results")
     for command in (commands[name] for name in commands if name != "warmup"):

@@ -27,6 +27,7 @@ class StyleKeywords(TypedDict, total=False):
     footnote: str | None
     layout: Layout | None
     intervals: bool | None
+    slopes: bool | None
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,9 @@ class Style(Checked):
         Whether results stand under one another, in rows, or side by side, in columns.
     intervals
         Show 95% confidence intervals in place of standard errors.
+    slopes
+        List the numeric covariates' slopes under the table, with their standard errors. They
+        need `correct_fit` and `se`.
     """
 
     statistics: Sequence[str] | None = None
@@ -61,6 +65,7 @@ class Style(Checked):
     footnote: str | None = None
     layout: Layout | None = None
     intervals: bool = False
+    slopes: bool = False
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any]) -> Style:

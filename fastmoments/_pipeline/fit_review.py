@@ -35,16 +35,14 @@ def _known(study: Study) -> freedom.Samples:
     def of(name: str) -> Floats:
         return estimates[name][:, levels] if name in estimates else unknown
 
-    by_order = np.array([[of(name + end) for name in CUMULANTS] for end in ("", "_se")])
-    by_order[:, getattr(study.options, "order", 2) - 1 :] = np.nan
-    parameters, spilled = np.array([(fit.parameters, fit.spilled) for fit in study.fits]).T[
-        ..., None
-    ]
-    rows = total = study.counts[:, -1]
-    if model.common_fit:
-        total = np.bincount(study.outcome_numbers, rows)[study.outcome_numbers]
-    of_fits = parameters, spilled, (rows / total)[:, None]
-    return freedom.Samples(model, study.counts, of("raw_variance"), *by_order, *of_fits)
+    cumulants, errors = (np.array([of(name + end) for name in CUMULANTS]) for end in ("", "_se"))
+    cumulants[getattr(study.options, "order", 2) - 1 :] = np.nan
+    of_fits = np.array([(fit.parameters, fit.spilled) for fit in study.fits])
+    rows, outcomes = study.counts[:, -1], study.outcome_numbers
+    shares = rows / (np.bincount(outcomes, rows)[outcomes] if model.common_fit else rows)
+    columns = of_fits[:, :1], of_fits[:, 1:], shares[:, None]
+    known = study.counts, of("raw_variance"), cumulants, errors, *columns
+    return freedom.Samples(model, hasattr(study.options, "correct_fit"), *known)
 
 
 @np.errstate(all="ignore")
@@ -59,7 +57,7 @@ def with_correction(study: Study, estimator: Estimator, keys: Sequence[Key] = ()
     if corrects := getattr(options, "correct_fit", False):
         known = _known(study)
         matters = ~(known.bound() < _NEGLIGIBLE * known.standard_errors())
-        probed = (matters & ~np.isnan(known.cumulants)).any(axis=(0, 2))
+        probed[:] = (matters & ~np.isnan(known.cumulants)).any(axis=(0, 2))
         if model.common_fit:
             probed = np.isin(study.outcome_numbers, study.outcome_numbers[probed])
     of_means = model.common_fit and bool(model.by) and "mean" in (study.estimates or ())
@@ -111,17 +109,13 @@ def _refuse_absorbed(study: Study, overlaps: dict[int, freedom.Overlap | None]) 
         )
 
 
-def _on_freedom(
-    sample: freedom.Samples, spent: Floats, biases: Floats, can_correct: bool
-) -> Iterator[Note]:
+def _on_freedom(sample: freedom.Samples, spent: Floats, biases: Floats) -> Iterator[Note]:
     """A note for each level of one sample that has lost much of its freedom, or is moved."""
     model, is_moved = sample.model, sample.is_moved(biases)
     for level, name in enumerate((*model.levels, RESIDUAL)):
         say, facts, moves = list[str](), dict[str, Any](), []
         available = round(sample.freedoms[0, level])
-        if (used := min(spent.item(level), available)) > freedom.LARGE_SHARE * available * (
-            1 - 1e-9
-        ):
+        if (used := min(spent.item(level), available)) > sample.much[0, level]:
             say, facts = ["spent"], {"spent": round(used), "available": available}
             facts["share"] = used / available
         for order in np.flatnonzero(is_moved[:, 0, level]).tolist():
@@ -133,7 +127,7 @@ def _on_freedom(
             moves.append(f"its {title} from {now:.3g} to {now - bias:.3g} (by {share:.0%})")
         if say or moves:
             fewer = "fewer" if name == RESIDUAL or model.fit == "within" else "fewer_or_within"
-            say += ["moved" if moves else "shrunk", "correct" if can_correct else fewer]
+            say += ["moved" if moves else "shrunk", "correct" if sample.can_correct else fewer]
             yield note("degrees_of_freedom", name, say, moves=moves and listed(moves), **facts)
 
 
@@ -166,5 +160,5 @@ def notes_on_fit(study: Study) -> dict[int, list[Note]]:
         if depths[i] and not corrects and (overlap or model.fit == "within"):
             sample = known.at(i)
             effects = sample.pooled(overlap, fits[i].kept) if overlap else sample.within()
-            notes[i][:0] = _on_freedom(sample, *effects, hasattr(study.options, "correct_fit"))
+            notes[i][:0] = _on_freedom(sample, *effects)
     return notes

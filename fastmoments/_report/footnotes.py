@@ -43,6 +43,25 @@ def _taken_out(entries: Sequence[Entry], labels: Labels, most: int) -> str:
     return f"Taken out{where}: {listed(names)}." if names else ""
 
 
+def _slopes(
+    entries: Sequence[Entry], places: Sequence[Mapping[str, str]], labels: Labels
+) -> Iterator[str]:
+    """A paragraph for each fit. Where there are several, it names the results that have it."""
+    holders: dict[str, dict[str, None]] = {}
+    for entry, place in zip(entries, places, strict=True):
+        facts = entry.section.facts
+        shown = [
+            f"{labels(name)} {words.number(facts['coefficients'][name])} {words.standard_error(se)}"
+            for name, se in (facts.get("coefficient_se") or {}).items()
+        ]
+        holders.setdefault("; ".join(shown), {})[", ".join(place.values())] = None
+    if not any(holders):
+        raise InputError("slopes needs numeric covariates, correct_fit=True and se=True.")
+    for shown in filter(None, holders):
+        whose = f" for {'; '.join(holders[shown])}" if len(holders) > 1 else ""
+        yield f"Slopes{whose}, with clustered standard errors: {shown}."
+
+
 def _signs(
     signs: Container[str], entries: Sequence[Entry], style: Style, labels: Labels
 ) -> Iterator[str]:
@@ -116,6 +135,7 @@ def footnotes(
         ]
         if style.notes or len(" ".join(paragraphs).split()) <= MOST_WORDS:
             break
+    paragraphs += _slopes(entries, places, labels) if style.slopes else ()
     paragraphs += _notes(entries, places, style.notes or ())
     paragraphs += map(words.label, (style.footnote or "").splitlines())
     return [paragraph for paragraph in paragraphs if paragraph.strip()]

@@ -37,7 +37,8 @@ SIGNATURES = {
     ),
     "crossed": (
         "data, y, factors=None, *, variances=None, order=4, se=False, by=None, min_count=None, "
-        f"where=None, covariates=None, categorical=None, fit='pooled', common_fit=False, {RUN}"
+        f"where=None, covariates=None, categorical=None, fit='pooled', common_fit=False, "
+        f"correct_fit=False, {RUN}"
     ),
     "correlations": (
         f"data, y, levels=None, *, by=None, {ERRORS}, estimator='independent', weighting='group', "
@@ -92,7 +93,7 @@ SIGNATURES = {
     "Level.interval": "self, statistic, *, confidence=0.95, method='t'",
 }
 READING = ["delimiter", "decimal", "encoding", "skip_rows", "na_values", "keep_na_ids", "sheet"]
-STYLE = ["statistics", "digits", "labels", "notes", "footnote", "layout", "intervals"]
+STYLE = ["statistics", "digits", "labels", "notes", "footnote", "layout", "intervals", "slopes"]
 SIZES = ["size_min", "size_mean", "size_max"]
 LEVEL = ["name", "count", *STATISTICS, "fourth_moment", *SIZES, "se", "tests"]
 LEVEL += ["count_used", "spread_cv", "check", "df"]
@@ -143,7 +144,7 @@ COMBINE_FLAGS = ["skip_repeated", "stack", "by", "where", "effects", "level", "y
 FLAGS = {
     "estimate": [*TIMED_FLAGS, *METHOD_FLAGS, "serial_lags", "correct_fit"],
     "shocks": [*TIMED_FLAGS, "serial_lags", "each_time", "order", "compare"],
-    "crossed": [*ANALYSIS_FLAGS, "factors", "variances", "order", "se"],
+    "crossed": [*ANALYSIS_FLAGS, "factors", "variances", "order", "se", "correct_fit"],
     "correlations": [
         *NESTED_FLAGS,
         *ERROR_FLAGS,

@@ -126,3 +126,18 @@ def test_the_correction_is_exactly_unbiased_where_by_groups_are_alike():
         for name in "mu2", "mu3":
             totals = table[name].to_numpy().reshape(3, len(outcomes), 2).sum(axis=1)
             assert_allclose(totals, np.eye(2)[[level] * 3], atol=1e-9)
+
+
+def test_a_table_lists_the_slopes_of_each_fit_that_is_shown():
+    data = trial() | {"arm": np.minimum(trial()["clinic"] // 28, 2)}
+    keywords = {"by": "arm", "covariates": "x", "correct_fit": True, "se": True, "min_count": 5}
+    apart, common = (
+        fm.estimate(data, "y", "clinic", order=2, common_fit=c, **keywords) for c in (False, True)
+    )
+    slope, se = apart[1].coefficients["x"], apart[1].coefficient_se["x"]
+    text = fm.format_table(apart.to_arrow(), slopes=True, labels={"x": "Age"})
+    assert f"Slopes for 1, with clustered standard errors: Age {slope:.3f} ({se:#.2g})." in text
+    assert apart[2].coefficient_se is None
+    assert (text.count("Slopes"), common.to_markdown(slopes=True).count("Slopes")) == (2, 1)
+    with pytest.raises(fm.InputError, match="correct_fit"):
+        fm.estimate(data, "y", "clinic", covariates="x").to_markdown(slopes=True)

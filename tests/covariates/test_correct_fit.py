@@ -316,3 +316,21 @@ def test_crossed_effects_with_dummies_for_teams_of_raters():
     assert "correct_fit=True" in message(plain, "degrees_of_freedom", "rater")
     sloped = fm.crossed(data, covariates="x", correct_fit=True, **keywords)
     assert sloped.coefficient_se["x"] == pytest.approx(y.std() / 1200**0.5, rel=0.4)
+
+
+@pytest.mark.parametrize("function", [fm.lags, fm.effects])
+def test_analyses_without_a_correction_have_the_doubt_too(function):
+    data = schools(500, per_dummy=12) | {"t": np.arange(2500) % 5}
+    keywords = {"time": "t"} if function is fm.lags else {}
+    table = function(data, "y", "g", categorical="school", **keywords)
+    assert "spends about 41 of the 499" in str(table["notes"][0].as_py())
+
+
+@pytest.mark.parametrize("function", [fm.estimate, fm.crossed])
+def test_a_level_that_two_categoricals_absorb_together_is_an_error(function):
+    item, rater = np.indices((12, 6)).reshape(2, -1)
+    y = np.random.default_rng(0).normal(size=72)
+    data = {"item": item, "rater": rater, "y": y, "a": item // 2, "b": (item + 1) // 2}
+    ids = ["item", "rater"] if function is fm.crossed else "item"
+    with pytest.raises(fm.InputError, match="the fit takes so much"):
+        function(data, "y", ids, categorical=["a", "b"], correct_fit=True)

@@ -83,6 +83,25 @@ def test_by_groups_and_covariates(client, more):
         assert dict(fit) == pytest.approx(dict(local), rel=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore::fastmoments.MomentsWarning")
+@pytest.mark.parametrize(
+    ("function", "y", "more"),
+    [
+        (fm.estimate, "z", {"levels": LEVELS, "weights": "w"}),
+        (fm.estimate, "z", {"levels": LEVELS, "by": "region", "common_fit": True}),
+        (fm.correlations, ["z", "y"], {"levels": LEVELS, "fit": "within"}),
+        (fm.crossed, "z", {"factors": ["school", "year"], "order": 2}),
+    ],
+)
+def test_the_correction_for_a_fit(client, function, y, more):
+    frame = pupils(30).to_pandas()
+    keywords = {"covariates": ["x", "kind"], "correct_fit": True, "se": True, **more}
+    tables = (
+        function(rows, y, **keywords).to_arrow() for rows in (dd.from_pandas(frame, 3), frame)
+    )
+    assert_same_table(*tables)
+
+
 @pytest.mark.parametrize("method", pipeline_helpers.METHODS, ids=str)
 def test_every_method_with_every_role(method):
     frame = pupils().to_pandas()

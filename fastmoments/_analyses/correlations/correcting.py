@@ -16,7 +16,7 @@ from ..._inference.jackknife import Noise
 from ..._pipeline.fit_review import with_correction
 from ..._pipeline.study import Study
 from ..moments.correcting import corrected_outputs, estimator_of, shifts, with_inverses
-from .formulas import RESCALING
+from .formulas import RESCALING, OfSum
 
 
 def _outputs(
@@ -31,6 +31,7 @@ def _correction(study: Study, job: Job, role: int) -> Study:
     assert study.model.pairing is not None
     pairs = study.model.pairing.positions
     keys = [(label, pairs[i % len(pairs)][role]) for i, (label, _) in enumerate(study.keys)]
+    assert isinstance(job.formulas, OfSum)
     return with_correction(study, estimator_of(job._replace(formulas=job.formulas.estimator)), keys)
 
 

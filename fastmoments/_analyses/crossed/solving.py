@@ -210,5 +210,7 @@ def solve(study: Study) -> Results:
     notes = remarks_of({i: sample.notes for i, sample in samples.items()}, study.samples.size)
     results = levels.results({}, facts, [*_plausibility(levels), *notes])
     if np.isnan(levels.values["mu2"][:, 0]).all() and not levels.study.hidden.any():
-        raise InputError(samples[int(study.counts[:, -1].argmax())].notes[0].message)
+        largest = int(study.counts[:, -1].argmax())
+        notes_on = [*levels.study.overfitted.get(largest, ()), *samples[largest].notes]
+        raise InputError(next(n.message for n in notes_on if n.code == "not_identified"))
     return results

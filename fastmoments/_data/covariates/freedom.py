@@ -43,6 +43,8 @@ class Samples(NamedTuple):
 
     Attributes
     ----------
+    can_correct
+        Whether the analysis takes `correct_fit`. Only then are the cumulants known.
     counts, raw_variances
         Shaped (samples, levels): the number of units, and the variance of their means.
     cumulants, errors
@@ -53,6 +55,7 @@ class Samples(NamedTuple):
     """
 
     model: Model
+    can_correct: bool
     counts: Floats
     raw_variances: Floats
     cumulants: Floats
@@ -63,7 +66,7 @@ class Samples(NamedTuple):
 
     def at(self, sample: int) -> "Samples":
         """One of them."""
-        return Samples(self.model, *(values[..., sample : sample + 1, :] for values in self[1:]))
+        return Samples._make([*self[:2], *(each[..., sample : sample + 1, :] for each in self[2:])])
 
     def _own(self, totals: Floats) -> Floats:
         """Each level's own part, from amounts that include those of the levels around it."""
@@ -76,6 +79,18 @@ class Samples(NamedTuple):
     def freedoms(self) -> Floats:
         """Each level's degrees of freedom."""
         return self._own(self.counts - 1)
+
+    @property
+    def much(self) -> Floats:
+        """The degrees of freedom that a level can lose without a note, whatever its cumulants.
+
+        If those are not known, it is what would move the variance of normal effects.
+        """
+        freedoms = self.freedoms
+        moving = np.maximum(_MOVED_SHARE * freedoms, _MOVED_ERRORS * np.sqrt(2 * freedoms))
+        return np.minimum(
+            LARGE_SHARE * freedoms * (1 - 1e-9), np.inf if self.can_correct else moving
+        )
 
     @property
     def _mean_squares(self) -> Floats:
@@ -143,7 +158,7 @@ class Samples(NamedTuple):
 
     def depths_at_risk(self) -> Ints:
         """How many levels to look at, to reach all of which the fit could take much."""
-        least = LARGE_SHARE * self.freedoms
+        least = self.much
         risks = ((least > 0) & (least <= self.parameters)) | self.is_moved(self.bound()).any(axis=0)
         depths = np.arange(1, least.shape[1] + 1).clip(self.model.outermost, least.shape[1] - 1)
         return np.asarray((risks * depths).max(axis=1))
