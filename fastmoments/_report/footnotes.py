@@ -13,6 +13,7 @@ from .entries import Entry
 from .words import Labels
 
 IMPOSSIBLE = "\N{DAGGER}"
+_OF_SLOPES = "coefficients", "coefficient_se"
 MOST_WORDS = 80  # Unless notes are asked for in full.
 
 
@@ -49,10 +50,11 @@ def _slopes(
     """A paragraph for each fit. Where there are several, it names the results that have it."""
     holders: dict[str, dict[str, None]] = {}
     for entry, place in zip(entries, places, strict=True):
-        facts = entry.section.facts
+        # A tidy table holds these as lists of pairs.
+        slopes, errors = (dict(entry.section.facts.get(name) or ()) for name in _OF_SLOPES)
         shown = [
-            f"{labels(name)} {words.number(facts['coefficients'][name])} {words.standard_error(se)}"
-            for name, se in (facts.get("coefficient_se") or {}).items()
+            f"{labels(name)} {words.number(slopes.get(name))} {words.standard_error(se)}"
+            for name, se in errors.items()
         ]
         holders.setdefault("; ".join(shown), {})[", ".join(place.values())] = None
     if not any(holders):

@@ -323,7 +323,7 @@ def test_analyses_without_a_correction_have_the_doubt_too(function):
     data = schools(500, per_dummy=12) | {"t": np.arange(2500) % 5}
     keywords = {"time": "t"} if function is fm.lags else {}
     table = function(data, "y", "g", categorical="school", **keywords)
-    assert "spends about 41 of the 499" in str(table["notes"][0].as_py())
+    assert "spends about 41 of the 499" in " ".join(fm.format_table(table, notes="full").split())
 
 
 @pytest.mark.parametrize("function", [fm.estimate, fm.crossed])
