@@ -306,7 +306,10 @@ def test_no_keyword_is_untried():
 @pytest.mark.filterwarnings("ignore")  # PySpark's advice on its pandas API.
 def test_categoricals_of_pandas_on_spark_keep_their_labels(spark):
     pd = pytest.importorskip("pandas")
-    ps = pytest.importorskip("pyspark.pandas", exc_type=ImportError)  # It may need an older pandas.
+    try:
+        import pyspark.pandas as ps
+    except ImportError:
+        pytest.skip("pandas on Spark needs an older pandas, as in the job of lowest versions")
     rng = np.random.default_rng(0)
     ids, kind = np.arange(600) // 6, rng.integers(0, 3, 600)
     frame = pd.DataFrame({"y": rng.normal(size=600) + 4 * (kind == 1)}).assign(
