@@ -63,6 +63,8 @@ def _codes_in(text):
 def _of_columns(columns):
     if "notes" in columns:
         columns["notes"] = [_codes_in(text) for text in columns["notes"]]
+    for name in columns.keys() & {"note_codes", "has_doubt"}:  # They follow from the notes.
+        columns[name] = []
     return {"column order": list(columns), "columns": {n: plain(c) for n, c in columns.items()}}
 
 
