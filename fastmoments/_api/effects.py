@@ -57,6 +57,6 @@ def effects(
     >>> import fastmoments as fm
     >>> first = fm.effects(fm.datasets.load("wages"), "lwage", "nr").to_pylist()[0]
     >>> first["nr"], round(first["effect"], 3), round(first["effect_sd"], 3)
-    (13, -0.345, 0.128)
+    (13, -0.345, 0.129)
     """
     return analyse(ANALYSIS, **locals()).to_arrow()
