@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.arrays import Floats, Ints, Numbers, aligned
+from ..._base.arrays import Floats, Ints, Numbers, aligned, room
 from ..._base.threads import Pool
 from ..compiler.bytecode import Program
 from ..compiler.machine_code import SAMPLING_WEIGHT, Loop
@@ -86,7 +86,7 @@ class Job(NamedTuple):
 
         if len(sums) <= BLOCK_UNITS:
             return dict(zip(names, by_name(slice(None)).copy(), strict=True))
-        values = {name: np.empty((len(sums), levels)) for name in names}
+        values = {name: room((len(sums), levels)) for name in names}  # Each can be freed alone.
         for start in range(0, len(sums), BLOCK_UNITS):
             block = slice(start, start + BLOCK_UNITS)
             for name, found in zip(names, by_name(block), strict=True):
@@ -164,7 +164,15 @@ class Reducer:
         first, *others = blocks = blocks_of(self.data, self.job.cells and REPLICATE_CELLS)
         if not others and not first.sub_blocks:
             return self._run(first)
-        return np.concatenate(self.block_sums(blocks, pool))
+        sums, large = self.job.empty(self.data.samples), [b for b in blocks if b.sub_blocks]
+
+        def write(block: Block) -> None:  # At once, so that the sums are never held twice.
+            sums[block.start : block.stop] = self._run(block)
+
+        pool.each(write, (block for block in blocks if not block.sub_blocks))
+        for block, found in zip(large, self.block_sums(large, pool), strict=True):
+            sums[block.start] = found[0]
+        return sums
 
     def block_sums(self, blocks: Sequence[Block], pool: Pool) -> list[Floats]:
         """For each block, the sums over its units, or those of each of its samples."""
