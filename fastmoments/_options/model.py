@@ -36,7 +36,8 @@ class ColumnType(NamedTuple):
     steps: tuple[int, ...] = ()  # and the step of each.
     problem: str = ""  # The error to raise if an order or a step is needed.
     doubt: str = ""  # The note to give if the order is used.
-    last_year: int = LAST_YEAR  # The latest for which two digits stand.
+    last_year: int = LAST_YEAR  # The latest for which two digits stand,
+    is_short_span: bool = False  # and whether the years lie so close that their order is clear.
     on_clock: bool = False  # Whether times with UTC offsets count by what their clocks show.
 
 

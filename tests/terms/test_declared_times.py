@@ -134,6 +134,11 @@ def test_integers_that_wrap_a_century_get_a_note(pattern):
     assert_counts_as(table, time_format=pattern)
 
 
+def test_two_digit_years_that_could_start_anywhere_keep_their_note():
+    censuses = panel([f"{year:02}" for year in range(0, 100, 10)])
+    assert "two digits" in assumed(fm.estimate(censuses, "y", "id", time="t", time_format="%y"))
+
+
 def test_a_hundred_waves_wrap_nothing():
     assert "time_format" not in assumed(fm.estimate(panel(range(100)), "y", "id", time="t"))
 

@@ -175,14 +175,12 @@ def needs_day_order(text: str) -> bool:
 
 def short_year(text: str, pattern: str | None) -> int | None:
     """The year of a date that leaves its century open, as `strptime` would read it."""
-    if _ISO.match(text) and not pattern:
-        return None
-    if pattern and (span := read_date(text, pattern=pattern)):
-        is_short = "%y" in pattern and "%Y" not in pattern
-    else:
+    span = None
+    if pattern and "%y" in pattern and "%Y" not in pattern:
+        span = read_date(text, pattern=pattern)
+    if span is None and not re.search(r"\d{4}", _CLOCK.sub("", text.lower())):
         span = read_date(text, True) or read_date(text, False)
-        is_short = not re.search(r"\d{4}", _CLOCK.sub("", text.lower()))
-    return (_EPOCH + span.start * _MICROSECOND).year if span and is_short else None
+    return (_EPOCH + span.start * _MICROSECOND).year if span else None
 
 
 def local_times(times: pa.Array) -> pa.Array:
@@ -263,10 +261,10 @@ class DateReader:
         return self._usual(text) if _ISO.match(text) or not self._is_time else None
 
     def _note_century(self, only_distances: bool) -> None:
-        """For dates whose years have two digits. Distances hold once all years were seen."""
+        """For dates whose years have two digits. Only their distances can be certain."""
         if self._type is None and self._again:
             raise UndecidedError.of([self._name])
-        if not (only_distances and self._pattern and self._type):
+        if not (only_distances and self._pattern and self._type and self._type.is_short_span):
             self._notes.add(
                 f"Dates for {self._name!r} have two digits for the year, which were read as one "
                 f"from {self._last_year - 99} to {self._last_year}. If they mean something else, "

@@ -28,6 +28,7 @@ from .labelled import label_numbers, with_order
 from .times import MOST_TIMES, TIME_RULE, as_floats, is_fraction
 
 _SLACK = 0.1  # Of a step. Months that are written as 2000.08 and 2000.17 are this far off.
+_CLEAR_GAP = 33  # Years. Two-digit years that leave no wider gap could start elsewhere.
 _UNITS = ("day", "month", "quarter", "half")
 
 
@@ -100,12 +101,11 @@ class Survey:
         return survey
 
 
-def _last_year(years: set[int]) -> int:
-    """Two-digit years lie on a circle, which is cut in the middle of its widest empty stretch."""
-    ordered = sorted(years)
-    gaps = zip(np.diff([*ordered, ordered[0] + 100]).tolist(), ordered, strict=True)
-    gap, latest = max(gaps)
-    return LAST_YEAR if latest == ordered[-1] else latest + gap // 2
+def _with_century(decided: ColumnType, years: list[int]) -> ColumnType:
+    """Sorted two-digit years lie on a circle, which is cut in the middle of its widest gap."""
+    gap, latest = max(zip(np.diff([*years, years[0] + 100]).tolist(), years, strict=True))
+    last_year = LAST_YEAR if latest == years[-1] else latest + gap // 2
+    return decided._replace(last_year=last_year, is_short_span=gap > _CLEAR_GAP)
 
 
 def _with_day_order(decided: ColumnType, seen: dict[str, str]) -> ColumnType:
@@ -220,7 +220,7 @@ def decide(name: str, survey: Survey, model: Model) -> ColumnType:
         return ColumnType(name, "date", unit=STATA_PERIODS[display])
     decided = _with_day_order(ColumnType(name, kind), survey.examples)
     if survey.short_years:
-        decided = decided._replace(last_year=_last_year(survey.short_years))
+        decided = _with_century(decided, sorted(survey.short_years))
     if "ordered" in survey.stored_as:
         decided = with_order(decided, survey.orders, model.time_format)
     return _as_time(decided, survey, model.time_format) if name == model.time else decided

@@ -149,7 +149,7 @@ class TimeReader:
 
         pc, first = compute(), text.drop_null()[0].as_py().strip()
         span = read_date(first, True) or read_date(first, False)
-        if self._again and not (span and span.unit == "day"):  # They may be numbered labels.
+        if span is None or (self._again and span.unit != "day"):  # They may be numbered labels.
             self._decided()
         self._refuse(text, pc.invert(pc.match_substring_regex(text, r"\d")))
         dates = self._dates(text)
