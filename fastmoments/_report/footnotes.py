@@ -59,9 +59,9 @@ def _slopes(
         holders.setdefault("; ".join(shown), {})[", ".join(place.values())] = None
     if not any(holders):
         raise InputError("slopes needs numeric covariates, correct_fit=True and se=True.")
-    for shown in filter(None, holders):
-        whose = f" for {'; '.join(holders[shown])}" if len(holders) > 1 else ""
-        yield f"Slopes{whose}, with clustered standard errors: {shown}."
+    for text in filter(None, holders):
+        whose = f" for {'; '.join(holders[text])}" if len(holders) > 1 else ""
+        yield f"Slopes{whose}, with clustered standard errors: {text}."
 
 
 def _signs(

@@ -323,6 +323,14 @@ def test_categoricals_of_pandas_on_spark_keep_their_labels(spark):
         assert_same_table(found, fm.estimate_table(frame, "y", "id", **keywords))
 
 
+def test_the_correction_for_a_common_fit(frame):
+    keywords = {"by": "region", "covariates": ["x", "kind"], "common_fit": True, "se": True}
+    tables = (
+        fm.estimate_table(d, "z", LEVELS, correct_fit=True, **keywords) for d in (frame, ROWS)
+    )
+    assert_same_table(*tables)
+
+
 def test_lags_and_effects(spark, tmp_path):
     rows = timed_pupils()
     rows.to_parquet(path := str(tmp_path / "rows.parquet"))

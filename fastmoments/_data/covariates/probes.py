@@ -27,7 +27,9 @@ POWERS = np.array([[2], [3], [4], [1]])  # and the power of the outcome's unit i
 EXACT_ROWS = 1000  # Up to so many rows, each latent variable has a probe of its own.
 SETS = 16  # Probes of each kind in one round. With fewer, a set's fourth cumulant is near 0.
 _MOST_ROUNDS = 12
-_NOISE = 0.08  # Rounds go on until the probes' noise is below this share of the standard error.
+# Rounds go on until the probes' noise is below this share of the standard error. That share is
+# itself estimated, so it gets a wider margin where probes are cheap.
+_NOISE, _NOISE_IF_CHEAP, _CHEAP_ROWS = 0.08, 0.06, 1 << 20
 _SINGULAR = 0.03  # The least eigenvalue of a matrix B that is inverted.
 _BATCH = 1 << 17  # Small probes are estimated together, up to so many rows.
 
@@ -133,6 +135,7 @@ class Prober:
         if within:  # Such a fit takes nothing from the units' effects.
             probed = probed[-1:]
         totals, draws = np.zeros((levels, 2, *estimates.shape)), np.zeros((2, 0, *estimates.shape))
+        allowed = _NOISE_IF_CHEAP if self.rows < _CHEAP_ROWS else _NOISE
         for salt in range(_MOST_ROUNDS):
             for level in probed:
                 probes = self._probes([*latent, None][level], salt)
@@ -146,7 +149,7 @@ class Prober:
             before, after = draws[..., :MEAN, :]
             errors = times(inverses, after) - before
             shares = np.nan_to_num(errors.var(axis=0) / (errors + before).var(axis=0)).mean(axis=0)
-            is_noisy = shares.max(axis=1) > _NOISE**2 * len(errors)
+            is_noisy = shares.max(axis=1) > allowed**2 * len(errors)
             if self.rows <= EXACT_ROWS or not is_noisy[MU2]:
                 probed = []  # B is good enough, but the fourth cumulant may need more draws.
             if not is_noisy[: order - 1].any():

@@ -174,6 +174,9 @@ class ScatterSums:
         if (room := totals.shape[1]) < self._books[0].size:
             old, totals = totals, _no_scatter(self._design, max(self._books[0].size, 2 * room))
             totals[:, :room] = old
+        if not totals[:, groups].any():
+            totals[:, groups] = triangles
+            return totals
         # The rows of a triangle are points with its scatter.
         points = np.concatenate([totals[:, groups], triangles], axis=2)
         roots = np.asarray(np.linalg.qr(points, mode="r"))
