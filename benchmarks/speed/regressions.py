@@ -256,7 +256,7 @@ def main() -> None:
     parser.add_argument("other", type=Path, help="the folder that holds the other's package")
     parser.add_argument("parts", nargs="*", help="time only the calls with one in their name")
     parser.add_argument("--shrink", type=int, default=1, help="divide the sizes by this")
-    given = parser.parse_args()
+    given = parser.parse_intermixed_args()
     names = [name for name in CALLS if any(part in name for part in given.parts or [""])]
     print(table(["call", "this", "the other", "ratio"], []))
     for name, ours, theirs in side_by_side(given.other, names, given.shrink):
