@@ -7,6 +7,7 @@ Each lag has a *slot*. If `starts` is not empty, then times number the waves, an
 waves has a slot: those of a later wave `t` run from `starts[t]` to `starts[t + 1]`, by lag from 0.
 """
 
+from math import nan, sqrt
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ OF_EARLIER, OF_CHANGE = range(2)  # The columns of a lag's examples, and of its 
 FOUND, TAKEN, NEXT_GROUP = range(3)  # The columns of `count_pairs`.
 GROUP, SLOT = range(2)  # The columns of `owners` in `sum_pairs`.
 _UNWANTED, _TOO_FAR = -1, -2  # In place of a slot.
+_ROUNDING = 1e-15
+_DIGITS_LEFT = 1e-11  # Of a sum, the least share that can be told from its rounding error.
 RECENT = 1024  # The times that `distinct_times` remembers.
 
 
@@ -184,7 +187,7 @@ def _lay_out(
     for row in range(len(grid)):
         spans[row] = 0
         for place in range(0, grid.shape[1], WIDTH):
-            store(grid, (row, place), repeat(np.nan))
+            store(grid, (row, place), repeat(nan))
     for cell in range(smaller(len(bounds) - 1, WIDTH * len(grid))):
         start, stop = np.uint64(bounds[cell]), np.uint64(bounds[cell + 1])
         if start < stop:
@@ -265,3 +268,28 @@ def sum_pairs_on_grid(
                     for field in range(PAIR_FIELDS):
                         place = slot, field * WIDTH
                         store(lanes, place, load(lanes, place) + sums[field])
+
+
+@kernel
+def solve_records(records: Floats, sizes: Floats, found: Floats) -> None:
+    """Overwrite `found` with each record's covariance, and the change's variance and shape.
+
+    `sizes` has the size of each record's centres, or one for all.
+    """
+    for i in range(len(records)):
+        sums, pairs = records[i], records[i, PAIRS]
+        per_weight = 1.0 / sums[WEIGHT] if pairs > 0 else nan
+        earlier, product = sums[EARLIER] * per_weight, sums[PRODUCT] * per_weight
+        m1, m2 = sums[CHANGE1] * per_weight, sums[CHANGE2] * per_weight
+        m3, m4 = sums[CHANGE3] * per_weight, sums[CHANGE4] * per_weight
+        # Without weights this is (pairs - 1) / pairs.
+        bessel = 1 - sums[WEIGHT_SQUARED] * per_weight * per_weight if pairs > 1 else nan
+        mu2 = 0.0 if pairs == 1 or m2 < m1 * m1 else m2 - m1 * m1
+        mu3 = m3 - m1 * (3 * m2 - 2 * m1 * m1)
+        mu4 = m4 - m1 * (4 * m3 - m1 * (6 * m2 - 3 * m1 * m1))
+        # Below this a fourth moment is rounding, of the values or of the sums, and no shape.
+        size = sizes[i if len(sizes) > 1 else 0] + sqrt(abs(product))
+        has_shape = mu4 > max((_ROUNDING * size) ** 4, _DIGITS_LEFT * m4) and mu2 > 0
+        per_mu2 = 1.0 / mu2 if has_shape else nan
+        found[i, 0], found[i, 1] = (product - earlier * (earlier + m1)) / bessel, mu2
+        found[i, 2], found[i, 3] = mu3 * per_mu2 * sqrt(per_mu2), mu4 * per_mu2 * per_mu2

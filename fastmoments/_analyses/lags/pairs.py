@@ -19,8 +19,6 @@ LAG_STATISTICS = ("covariance", "change_mu2", "change_skewness", "change_kurtosi
 BLOCK_PAIRS = 1 << 19
 _SPARSEST_GRID = 4  # Places for each row, up to which rows are laid out on a grid of times.
 _GRID_ROWS = 8  # Each holds `WIDTH` cells. A row is read well after it is written.
-_ROUNDING = 1e-15
-_DIGITS_LEFT = 1e-11  # Of a sum, the least share that can be told from its rounding error.
 
 
 def _grid_for(series: Series, starts: Ints) -> Floats | None:
@@ -137,17 +135,6 @@ class PairSums(PlainSums):
 
     def solve(self, sums: Floats, targets: Ints) -> Floats:
         """A row of `LAG_STATISTICS` for each row of sums."""
-        pairs, weight, weight_squared, *others = np.ascontiguousarray(sums.T)
-        earlier, product, m1, m2, m3, m4 = others / np.where(pairs > 0, weight, np.nan)
-        # Without weights this is (pairs - 1) / pairs.
-        bessel = np.where(pairs > 1, 1 - weight_squared / weight / weight, np.nan)
-        covariance = (product - earlier * (earlier + m1)) / bessel
-        mu2 = np.where(pairs == 1, 0.0, np.maximum(m2 - m1 * m1, 0.0))
-        mu3 = m3 - m1 * (3 * m2 - 2 * m1 * m1)
-        mu4 = m4 - m1 * (4 * m3 - m1 * (6 * m2 - 3 * m1 * m1))
-        # Below this a fourth moment is rounding, of the values or of the sums, and no shape.
-        size = np.abs(self.centres).sum(axis=1)[targets] + np.sqrt(np.abs(product))
-        least_mu4 = np.maximum(np.square(np.square(_ROUNDING * size)), _DIGITS_LEFT * m4)
-        spread = np.where((mu4 > least_mu4) & (mu2 > 0), mu2, np.nan)
-        skewness, kurtosis = mu3 / spread / np.sqrt(spread), mu4 / spread / spread
-        return np.column_stack([covariance, mu2, skewness, kurtosis])
+        sizes, found = np.abs(self.centres).sum(axis=1)[targets], np.empty((len(sums), WIDTH))
+        kernels.solve_records(np.ascontiguousarray(sums), sizes, found)
+        return found
