@@ -1,11 +1,15 @@
 """What the analyses of rows in time share."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from .._base.arrays import Floats, Ints
 from .._base.errors import InputError
 from .._base.notes import Note, note
-from .._compiled.reduction.sums import Groups
+from .._compiled.reduction.sums import Groups, Totals
+from .._engines.timeline import row_bounds
 from .._report.results import Remark, notes_with
 from .study import Study
 
@@ -49,8 +53,25 @@ def require_rows(study: Study, timed_rows: Floats, opening: str) -> None:
 
 def units_with_rows(groups: Groups) -> int:
     """How many of the groups or clusters that the jackknife leaves out have a row with a time."""
-    assert groups.portion.timed is not None
-    return int(np.count_nonzero(np.diff(groups.portion.timed.offsets[groups.replicate_cells])))
+    bounds = row_bounds(groups)
+    if groups.portion.clusters is not None:
+        bounds = bounds[groups.replicates - groups.start]
+    return int(np.count_nonzero(bounds[1:] > bounds[:-1]))
+
+
+def remembered(block_totals: Callable[[Any, Groups], Totals]) -> Callable[[Any, Groups], Totals]:
+    """Keep a block's totals for the jackknife, in the job's dict `known`, if it has one.
+
+    A worker gets a new copy of the job for each pass, and so sums its blocks again.
+    """
+
+    def recalled(job: Any, groups: Groups) -> Totals:
+        known, key = {} if job.known is None else job.known, (groups.portion.name, *groups[1:])
+        if key not in known:
+            known[key] = block_totals(job, groups)
+        return known[key]
+
+    return recalled
 
 
 def on_each(remark: Remark, samples: Ints) -> Remark:

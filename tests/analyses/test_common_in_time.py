@@ -32,16 +32,17 @@ def test_tables_side_by_side_and_from_pandas(analysis):
     if "each_time" not in common.SPECIAL[analysis.name]["keywords"]:
         common.test_tables_side_by_side_and_from_pandas(analysis)
         return
-    if analysis.name == "lags":
-        pytest.skip("Its table has no levels.")
-    # Each wave of each table has a column.
+    # Times run down, and each table has a column.
     tripled = common.changed(common.ROWS, lambda y: 3 * y)
     tables = {"Once": common.table_of(analysis), "Thrice": common.table_of(analysis, tripled)}
-    both = fm.format_table(tables, statistics="mu2", notes=False).replace("†", "")
-    (line,) = (line for line in both.splitlines() if line.startswith("| transitory"))
-    spell = analysis.form.declared["mu2"].spell
-    wanted = [spell(mu2) for table in tables.values() for mu2 in table["mu2"].to_pylist()[1::2]]
-    assert line.replace("|", " ").split()[2:] == wanted
+    name = "covariance" if analysis.name == "lags" else "mu2"
+    both = fm.format_table(tables, statistics=name, notes=False).replace("†", "")
+    columns = (table[name].to_pylist() for table in tables.values())
+    spell, lines = (
+        analysis.form.declared[name].spell,
+        [line.replace("|", " ").split()[-2:] for line in both.splitlines()],
+    )
+    assert all([spell(a), spell(b)] in lines for a, b in zip(*columns, strict=True) if a == a)
     pytest.importorskip("pandas")
     from_frame, from_table = (
         fm.format_table(each).split("\n\n")[0]

@@ -12,6 +12,7 @@ from pyarrow import csv
 
 import fastmoments as fm
 from fastmoments._analyses.lags import pairs
+from fastmoments._inference.intervals import interval
 from naive import lags as naive_lags
 
 STATISTICS = ["covariance", "change_mu2", "change_skewness", "change_kurtosis"]
@@ -62,7 +63,7 @@ def test_figures_and_errors_match_the_definition(weights, shift):
     found = fm.lags(rows, "y", LEVELS, "year", se=True, weights=weights)
     # Shifting by 1e6 costs about six digits.
     assert_allclose(figures(found), expected(ROWS, weights=weights), rtol=1e-7)
-    assert found.column_names == ["y", *FIGURES, "notes", "note_codes", "has_doubt"]
+    assert found.column_names[: len(FIGURES) + 2] == ["y", *FIGURES, "notes"]
 
 
 def test_blocks_batches_and_threads_change_nothing(small_blocks, monkeypatch):
@@ -235,7 +236,8 @@ def test_the_plot_draws_each_statistic(wages):
     for axes, name in zip(fm.plot_table(table).axes, STATISTICS, strict=True):
         assert_allclose(axes.lines[0].get_xydata().T, [table["lag"], table[name]])
         (_, low), (_, high) = axes.collections[0].get_segments()[0]
-        assert high - low == pytest.approx(2 * 1.959964 * table[f"{name}_se"][0].as_py())
+        ends = interval(name, *(table[name + end][0].as_py() for end in ("", "_se", "_df")), 0.95)
+        assert (low, high) == pytest.approx(np.clip(ends, *axes.get_ylim()))
 
 
 def waves_with_gaps(persons=60, times=(0, 1, 2, 4, 7), absent=0.2):
@@ -263,7 +265,7 @@ def test_each_time_gives_each_pair_of_waves(times, absent, max_lag, weights):
             if both.any() and lag <= (max_lag or lag):
                 pair = wide[both][:, [earlier, later]].T
                 covariance = np.cov(pair, aweights=w[both])[0, 1] if both.sum() > 1 else np.nan
-                change = np.cov(pair[1] - pair[0], aweights=w[both], ddof=0)
+                change = np.cov(pair[1] - pair[0], aweights=w[both], ddof=0) if lag else np.nan
                 expected.append([1990 + time, lag, both.sum(), covariance, change])
     table = results.to_arrow().select(["t", "lag", "pairs", "covariance", "change_mu2"])
     assert_allclose(np.array(table.columns, float).T, expected, 1e-9, 1e-12)

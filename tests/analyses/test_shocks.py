@@ -461,3 +461,81 @@ def test_an_empty_column_is_named_as_the_cause(column, each_time, call):
     with pytest.raises(fm.InputError, match=f"50 without '{column}'") as error:
         call(rows, "y", "group", "time", each_time=each_time)
     assert "distinct times" not in str(error.value)
+
+
+def rolling_panel(persons, waves):
+    """Persons enter at random, miss some waves, and live in towns of very different sizes."""
+    rng, rows = np.random.default_rng(0), walks((persons, 7), distributions="exponential")
+    person, town = (
+        rows["group"].to_numpy(),
+        np.sqrt(rng.integers(0, 8, persons) * rng.integers(0, 8, persons)).astype(int),
+    )
+    time = rows["time"].to_numpy() + rng.integers(0, waves - 6, persons)[person]
+    y = rows["y"].to_numpy() * np.where(person == 5, 1e5, 1)
+    table = pa.table({"y": y, "id": person, "t": time, "town": town[person], "w": 1.0 + person % 4})
+    return table.filter(rng.random(len(table)) > 0.05)
+
+
+@pytest.mark.parametrize("each_time", [False, True])
+@pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.parametrize(
+    ("persons", "waves", "left_out"), [(40, 7, "id"), (1500, 90, "town"), (500, 9, "town")]
+)
+def test_the_sweep_equals_refits(persons, waves, left_out, weights, each_time):
+    """One person is wild. Towns take part of a tile, or several tiles."""
+    rows, names = (
+        rolling_panel(persons, waves),
+        fm.shocks(walks(), "y", "group", "time", se=True)[0].se,
+    )
+    call = {"y": "y", "levels": "id", "time": "t", "weights": weights, "each_time": each_time}
+    late = pc.field("t").isin(range(2, waves - 2) if waves < 10 else range(10, 80))
+
+    def table_of(rows, **more):
+        table = fm.shocks(rows, **call, **more).to_arrow()
+        return table.filter(late) if each_time else table
+
+    found = table_of(rows, se=True, cluster="town" if left_out == "town" else None)
+    refits = [
+        table_of(rows.filter(pc.field(left_out) != unit)) for unit in pc.unique(rows[left_out])
+    ]
+    assert len(names) == 9
+    for name in names:
+        expected = np.sqrt((len(refits) - 1) * np.var([refit[name] for refit in refits], axis=0))
+        assert_allclose(found[f"{name}_se"], expected, 1e-6, err_msg=name)
+
+
+def test_the_error_of_the_check_is_that_of_refits():
+    rows = walks((150, 7), moving_average=1.0, variances=[1, 2])
+
+    def gap(wide):
+        """Only waves 3 and 4 have the permanent shock's longer window."""
+        t = np.array([3, 4])
+        a, b = (
+            wide[:, t] - wide[:, t - 1],
+            wide[:, t + 1] - wide[:, t - 2] - wide[:, t + 2] + wide[:, t - 3],
+        )
+        return np.mean([np.cov(a[:, i], b[:, i])[0, 1] for i in (0, 1)])
+
+    wide = rows["y"].to_numpy().reshape(150, 7)
+    refits = [gap(np.delete(wide, person, axis=0)) for person in range(150)]
+    (found,) = (
+        n
+        for n in fm.shocks(rows, "y", "group", "time", se=True).notes
+        if n.code == "serial_correlation"
+    )
+    assert found.figures["mu2"] - found.figures["next_mu2"] == pytest.approx(gap(wide))
+    assert found.figures["se"] == pytest.approx(np.sqrt(149 * np.var(refits)))
+
+
+@pytest.mark.parametrize("spread", [0.0, 0.3])
+def test_unequal_spread_is_doubted_with_the_bias_that_it_causes(spread):
+    rng, (person, time) = np.random.default_rng(0), np.indices((30_000, 8))
+    walk, transitory = rng.normal(size=(2, *person.shape))
+    y = 0.5 * walk.cumsum(axis=1) + np.exp(spread * rng.normal(size=(30_000, 1))) * transitory
+    result = fm.shocks(
+        {"y": y.ravel(), "id": person.ravel(), "t": time.ravel()}, "y", "id", "t", se=True
+    )
+    biases = [note.figures["bias"] for note in result.notes if note.code == "model_mismatch"]
+    excess = 3 * np.expm1(4 * spread**2)  # That of the shocks of all persons together.
+    assert biases == pytest.approx([excess] if spread else [], rel=0.15)
+    assert result["transitory"].excess_kurtosis == pytest.approx(2 * excess, abs=0.25)

@@ -29,6 +29,7 @@ class LagForm(Form):
         *(column.beside("_se") for column in _STATISTICS),
         NOTES_COLUMN,
     )
+    later_columns = tuple(column.beside("_df") for column in _STATISTICS)
 
     def explanation(self, section: Section, labels: Labels) -> str:
         """See `Form`."""

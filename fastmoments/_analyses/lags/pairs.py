@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ..._base.arrays import Floats, Ints, aligned, read_only
 from ..._compiled.kernels.lanes import WIDTH, whole_lanes
 from ..._compiled.reduction.sums import Groups, GroupSums, PlainSums, Totals
 from ..._engines.timeline import Series, Timeline, cuts_of, row_bounds
+from ..._pipeline.in_time import remembered
 from . import kernels
 from .census import NO_WAVES, LagCensus
 from .kernels import GROUP, PAIR_FIELDS, PAIRS, SLOT
@@ -76,6 +77,7 @@ class PairSums(PlainSums):
     bounds: Ints
     lags: Ints
     centres: Floats  # Of the earlier value and of the change.
+    known: dict[Hashable, Totals] | None = field(default=None, kw_only=True)  # See `remembered`.
     width = PAIR_FIELDS
 
     @classmethod
@@ -107,6 +109,7 @@ class PairSums(PlainSums):
         of_sample = slice(self.bounds[sample], self.bounds[sample + 1])
         return read_only(self.lags[of_sample]), read_only(self.centres[of_sample])
 
+    @remembered
     def block_totals(self, groups: Groups) -> Totals:
         """See `PlainSums`."""
         (series, starts), lags = self.series(groups), self._lags_of(groups.sample)

@@ -1,6 +1,7 @@
 """From a study to a line for each lag of each sample."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -85,7 +86,7 @@ def solve(study: Study) -> Results:
         rows, units = np.array([(census.rows, census.groups) for census in censuses], float).T
         job = PairSums.at(timeline, censuses)
     require_rows(study, rows, "There are no lags.")
-    (summed,) = study.samples.sums(job)
+    (summed,) = study.samples.sums(replace(job, known={} if options.se else None))
     parents = np.repeat(np.arange(study.size), np.diff(job.bounds))
     _check_range(study, job, summed.sums, parents)
     if isinstance(job, WavePairSums):
@@ -94,6 +95,8 @@ def solve(study: Study) -> Results:
         lines = _Lines(study, np.arange(study.size), np.arange(len(parents)), parents, job.lags)
 
     estimates, pairs = summed.solve(), summed.sums[:, PAIRS]
+    estimates[np.setdiff1d(np.arange(len(pairs)), lines.targets)] = np.nan
+    estimates[job.lags == 0, 1:] = np.nan  # Nothing changes in no time.
     columns = {"pairs": pairs, **dict(zip(LAG_STATISTICS, estimates.T, strict=True))}
     lacks_se = few = np.zeros(len(estimates), bool)
     if options.se:
@@ -101,9 +104,9 @@ def solve(study: Study) -> Results:
         jackknife = Jackknife(
             study.samples, [summed], estimates, groups=units[parents], parents=parents, keep=keep
         )
-        se = jackknife.se
-        columns |= {f"{name}_se": found for name, found in zip(LAG_STATISTICS, se.T, strict=True)}
-        lacks_se = (np.isnan(se) & ~np.isnan(estimates)).any(axis=1)
+        for end, found in ("_se", jackknife.se), ("_df", jackknife.df):
+            columns |= {name + end: found[:, i] for i, name in enumerate(LAG_STATISTICS)}
+        lacks_se = (np.isnan(jackknife.se) & ~np.isnan(estimates)).any(axis=1)
         few = np.minimum(units[parents], pairs) < ENOUGH_GROUPS[2]
 
     counts = np.bincount(lines.results, minlength=lines.study.size)

@@ -35,6 +35,11 @@ NOTES["serial_correlation"].sentences.update(
     "shocks last longer, or the persistent part is no random walk. Try serial_lags={next_lags} "
     "(--serial-lags).",
 )
+NOTES["model_mismatch"].sentences.update(
+    spread_of_shocks="Some {inner!r} units have larger shocks than others, wave after wave. That "
+    "raises the transitory kurtosis by about {bias:.2g}, and makes the tests of shape unreliable. "
+    "The variances are not affected.",
+)
 NOTES["time_not_checked"].sentences.update(
     more_lags="serial_lags={lags} could not be checked against {next_lags}: too few {inner!r} "
     "units have the longer windows.",

@@ -18,8 +18,8 @@ from ..._report.results import Remark, Results, Vector
 from ..lags.waves import waves_of
 from ..moments.serial_check import LEAST_ERRORS, LEAST_SHARE
 from . import SHOCKS, notes
+from .checks import on_dropout, on_spread
 from .cumulants import AA, BB, CANCELLED, ONE, SQUARED, A, B
-from .dropout import on_dropout
 from .sums import GROUPS_USED, ROWS_USED, GroupCounts, ShockSums
 from .sweep import LONGER_MU2, MU2, WEIGHT
 from .windows import FOR_CHECK, FOR_MOMENTS, windows_of
@@ -79,7 +79,10 @@ def _add_errors(levels: Levels, summed: Summed, samples: Ints, size: Floats) -> 
         keep=levels.keep(),
     )
     levels.take_errors(jackknife)
-    values |= tested(values | normal_theory(values | {"raw_variance": values["positive_mu2"]}))
+    # The permanent kurtosis owes its error mostly to the transitory shocks, and not to its size.
+    kurtosis = np.where([True, False], 3.0, values["kurtosis"])
+    null = normal_theory(values | {"raw_variance": values["positive_mu2"], "kurtosis": kurtosis})
+    values |= tested(values | null)
 
 
 def _check_of_lags(study: Study, summed: Summed, size: Floats) -> Iterator[Remark]:
@@ -112,7 +115,7 @@ def _groups_by_wave(study: Study, job: ShockSums, sums: Floats, windows: tuple[i
     options = study.options
     groups = persons = job.persons(sums)[:, windows[:2]]
     if len(study.model.levels) > 1 and (options.min_count or (options.se and options.each_time)):
-        groups = study.samples.sums(GroupCounts(job.windows, job.order, True, windows))[0].sums
+        groups = study.samples.sums(GroupCounts(job.windows, job.order, {}, windows))[0].sums
     return np.where(persons >= job.order, groups, 0.0)
 
 
@@ -128,7 +131,7 @@ def solve(study: Study) -> Results:
     require_rows(study, waves.rows, "No shock can be estimated.")
     if (most_waves := int(np.diff(waves.bounds).max())) > MOST_WAVES:
         raise notes.too_many_waves(study, most_waves, MOST_WAVES)
-    job = ShockSums(windows_of(study, waves), int(options.order), for_jackknife=options.se)
+    job = ShockSums(windows_of(study, waves), int(options.order), {} if options.se else None)
     (summed,) = study.samples.sums(job)
     size, by_wave = _typical_changes(study, job, summed.sums), _by_wave(job, summed.sums)
     values, counts = _values(waves.by_sample(by_wave), job.order), waves.by_sample(summed.sums)
@@ -137,8 +140,10 @@ def solve(study: Study) -> Results:
         raise notes.no_shocks(study, most_waves)
     on_samples = list(notes.on_rows(study, waves.rows, counts[:, ROWS_USED]))
     on_samples.append(Remark(np.ones(study.size, bool), [*waves.timeline.scale.notes(study.model)]))
-    checks = list(_check_of_lags(study, summed, size)) if options.se else []
-    for check in *checks, on_dropout(study, job, summed.sums):
+    checks = [on_dropout(study, job, summed.sums)]
+    if options.se:
+        checks += *_check_of_lags(study, summed, size), on_spread(study, job, summed.sums, values)
+    for check in checks:
         on_samples.append(check._replace(applies=check.applies & estimable.any(axis=1)))
 
     groups_by_wave = _groups_by_wave(study, job, summed.sums, FOR_MOMENTS)

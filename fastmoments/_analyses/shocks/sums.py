@@ -1,7 +1,7 @@
 """The mergeable sums of every wave of a sample, and the replicates that they give."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from math import prod
 
 import numpy as np
@@ -10,6 +10,7 @@ from ..._base.arrays import Floats, Ints, aligned
 from ..._compiled.reduction import sums as plain
 from ..._compiled.reduction.sums import Groups, GroupSums, PlainSums, Totals
 from ..._engines.timeline import cuts_of
+from ..._pipeline.in_time import remembered
 from .cumulants import ONE, PERSONS, SQUARED
 from .kernels import TILE, sum_cells
 from .sweep import FIELDS, Replicates, Solver, solve_waves, solve_without_each
@@ -31,12 +32,10 @@ class ShockSums(PlainSums):
 
     windows: Windows
     order: int
-    for_jackknife: bool
+    known: dict[Hashable, Totals] | None  # For a jackknife, and then see `remembered`.
     swept: tuple[int, ...] = FOR_MOMENTS  # The windows that are solved.
     results: Ints | None = None  # Each wave's result, or -1, unless a sample's waves are pooled.
     dense: bool = False  # Whether a unit has a replicate even of results that it does not change.
-    # The totals of the blocks that this process has summed, which the jackknife needs again.
-    known: dict[Hashable, Totals] = field(default_factory=dict)
 
     @property
     def width(self) -> int:  # type: ignore[override]
@@ -50,26 +49,25 @@ class ShockSums(PlainSums):
     def cuts(self, groups: Groups) -> Sequence[int]:
         """See `PlainSums`."""
         waves = len(self.windows.ends[self.windows.waves.of(groups.sample)])
-        rows = (_FOR_JACKKNIFE if self.for_jackknife else _ROWS_A_GROUP) * plain.BLOCK_GROUPS
+        rows = (_ROWS_A_GROUP if self.known is None else _FOR_JACKKNIFE) * plain.BLOCK_GROUPS
         return cuts_of(groups, max(rows, _ROWS_A_WAVE * waves)) if waves else ()
 
     def group_sums(self, groups: Groups) -> GroupSums:
         """Neither the totals nor the replicates need them."""
         raise NotImplementedError
 
+    @remembered
     def block_totals(self, groups: Groups) -> Totals:
         """See `PlainSums`."""
-        if (key := (groups.portion.name, groups.start, groups.stop)) not in self.known:
-            windows, series = self.windows, self.windows.waves.numbered(groups)
-            tile = windows.tile(series, groups.sample, np.arange(windows.ends.shape[1]))
-            sums, used = np.zeros((*tile.ends.shape[:2], windows.sums)), np.zeros(len(tile.weights))
-            sum_cells(tile, 0, len(used), sums, used)
-            sums = np.hstack([sums.reshape(len(sums), -1), np.zeros((len(sums), 2))])
-            if len(used) > len(series.weights):
-                used = np.add.reduceat(used, series.groups[:-1])
-            sums[0, ROWS_USED], sums[0, GROUPS_USED] = used.sum(), np.count_nonzero(used > 0)
-            self.known[key] = Totals(np.r_[windows.waves.of(groups.sample)], sums)
-        return self.known[key]
+        windows, series = self.windows, self.windows.waves.numbered(groups)
+        tile = windows.tile(series, groups.sample, np.arange(windows.ends.shape[1]))
+        sums, used = np.zeros((*tile.ends.shape[:2], windows.sums)), np.zeros(len(tile.weights))
+        sum_cells(tile, 0, len(used), sums, used)
+        sums = np.hstack([sums.reshape(len(sums), -1), np.zeros((len(sums), 2))])
+        if len(used) > len(series.weights):
+            used = np.add.reduceat(used, series.groups[:-1])
+        sums[0, ROWS_USED], sums[0, GROUPS_USED] = used.sum(), np.count_nonzero(used > 0)
+        return Totals(np.r_[windows.waves.of(groups.sample)], sums)
 
     def by_window(self, sums: Floats) -> Floats:
         """Some waves' sums, as (waves, windows, the sums of `cumulants`)."""

@@ -4,8 +4,9 @@
     transitory   a = y(t) - y(before)      b = y(t) - y(after)
 
 The transitory shock's a and b are alike, so a third window has them `SWAPPED`. In the fourth, both
-are its a: the `CHANGE` that the check of dropout compares. With `se`, the first two follow once
-more, as they are under the next larger `serial_lags`.
+are its a: the `CHANGE` that the check of dropout compares. With `se` there are three more. The
+first two recur as they are under the next larger `serial_lags`. The check of spread has the change
+and a `DISTANT` one, which shares no shock with it.
 """
 
 from typing import NamedTuple
@@ -22,7 +23,7 @@ from ..lags.waves import Waves, growing_blocks
 from .cumulants import SQUARED, WEIGHTED_SUMS
 from .kernels import TILE, Tile, find_examples
 
-PERMANENT, TRANSITORY, SWAPPED, CHANGE, LONGER_PERMANENT, LONGER_TRANSITORY = range(6)
+PERMANENT, TRANSITORY, SWAPPED, CHANGE, LONGER_PERMANENT, LONGER_TRANSITORY, DISTANT = range(7)
 FOR_MOMENTS = PERMANENT, TRANSITORY, SWAPPED
 FOR_CHECK = PERMANENT, TRANSITORY, LONGER_PERMANENT, LONGER_TRANSITORY
 
@@ -73,7 +74,7 @@ def _examples(groups: Groups, windows: Windows) -> Floats:
 
 def windows_of(study: Study, waves: Waves) -> Windows:
     """The windows of each sample. A wild group does not move their centres."""
-    lags, shape = study.options.serial_lags, (len(waves.times), 6 if study.options.se else 4)
+    lags, shape = study.options.serial_lags, (len(waves.times), 7 if study.options.se else 4)
     ends, centres = np.empty((*shape, 4), np.int64), np.zeros((*shape, 2))
     spans, next_lags = np.ones((len(waves.times), 2)), np.full(study.size, lags + 1)
     for sample in np.unique(waves.samples).tolist():
@@ -83,7 +84,10 @@ def windows_of(study: Study, waves: Waves) -> Windows:
         after = windows[:, TRANSITORY, 3]
         if (has_after := after < len(times)).any():
             next_lags[sample] = (times[after[has_after]] - times[has_after]).min()
-        ends[own] = np.hstack([windows, _ends(times, next_lags[sample])])[:, : shape[1]]
+        distant = windows[:, [CHANGE]]
+        distant[:, 0, 2:] = np.column_stack([np.append(after, len(times))[after], after])
+        longer = _ends(times, next_lags[sample])[:, :SWAPPED]
+        ends[own] = np.hstack([windows, longer, distant])[:, : shape[1]]
     sums = SQUARED if study.model.weights is None else WEIGHTED_SUMS
     found = Windows(waves, ends, centres, spans, next_lags, sums)
     for sample, parts in enumerate(study.samples.each_sample(_examples, found)):

@@ -13,8 +13,13 @@ _TILE_ROWS = 128  # So many rows are summed while they are in the cache.
 
 
 @helper
-def _combined(a: float, b: float, is_sum: bool) -> float:
-    return a + b if is_sum else a if a > b else b
+def _merge(a: Floats, b: Floats, sums: int, out: Floats) -> None:
+    """Add two rows' first `sums` columns, and take the larger of the others."""
+    whole = sums - sums % WIDTH
+    for j in range(0, whole, WIDTH):
+        store(out, j, load(a, j) + load(b, j))
+    for j in range(np.uint64(whole), np.uint64(len(out))):
+        out[j] = a[j] + b[j] if j < sums else a[j] if a[j] > b[j] else b[j]
 
 
 @kernel
@@ -23,22 +28,17 @@ def add_all_but_each(rows: Floats, bounds: Ints, outside: Floats, sums: int, res
 
     `rest` needs a spare row at its end.
     """
-    after = len(rest) - 1
+    after = rest[len(rest) - 1]
     for run in range(len(bounds) - 1):
         start, stop = bounds[run], bounds[run + 1]
-        for j in range(rows.shape[1]):
-            rest[after, j] = outside[run, j]
-        for i in range(start, stop):
-            for j in range(rows.shape[1]):
-                rest[i, j] = rest[after, j]
-                rest[after, j] = _combined(rest[after, j], rows[i, j], j < sums)
+        for j in range(len(after)):
+            rest[start, j] = outside[run, j]
+        for i in range(start + 1, stop):
+            _merge(rest[i - 1], rows[i - 1], sums, rest[i])
+        after[:] = 0.0
         for i in range(stop - 1, start, -1):
-            for j in range(rows.shape[1]):
-                later = rows[i, j]
-                if i < stop - 1:
-                    later = _combined(rest[after, j], later, j < sums)
-                rest[after, j] = later
-                rest[i - 1, j] = _combined(rest[i - 1, j], later, j < sums)
+            _merge(after, rows[i], sums, after)
+            _merge(rest[i - 1], after, sums, rest[i - 1])
 
 
 @kernel
