@@ -287,7 +287,7 @@ def test_times(t, pattern):
 @pytest.mark.parametrize("unit", ["s", "ns"])
 def test_months_are_those_of_the_times_own_zone(unit):
     pytest.importorskip("tzdata")
-    midnights = pa.array(month_ends(1) + 1).cast(pa.timestamp(unit))
+    midnights = pa.array(month_ends(1) + np.timedelta64(1, "D")).cast(pa.timestamp(unit))
     zoned = pa.compute.assume_timezone(midnights, "Europe/London")
     assert "is 1 month" in assert_counts_as(panel(zoned))
 
