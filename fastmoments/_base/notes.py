@@ -236,9 +236,9 @@ NOTES = {
         fails="The model of independent effects fails at {level!r}: its {gaps}.",
         cause="The likely cause is that {causes}. Run {remedy}, which allows for that "
         "(--estimator leave-out).",
-        other_units="Leave-out describes other units at {level!r}: its {gaps}. On those {used:,} "
-        "of {count:,} the estimators agree, so large and small groups differ. Say which you "
-        "describe, or split by size.",
+        other_units="Large and small groups differ at {level!r}: its {gaps}. The leave-out check "
+        "skips small groups, and the two estimators agree on the {used:,} of {count:,} units that "
+        "it keeps. Say which units your figures describe, or split the sample by group size.",
     ),
     "serial_correlation": doubt(
         "serially correlated residuals",

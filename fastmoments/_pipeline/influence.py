@@ -12,7 +12,7 @@ from .._base.wording import listed
 from .._inference.doubts import is_weak
 from .._inference.statistics import STATISTICS
 from .._report.results import Remark
-from .._report.words import label
+from .._report.words import label, number
 from .study import Study, remarks_of
 
 if TYPE_CHECKING:
@@ -44,9 +44,8 @@ def _note(
         say.append("without")
         for name, (estimate, influence) in found.items():
             figures |= {name: estimate, f"{name}_without": influence.without}
-            changes.append(
-                f"{STATISTICS[name].title} is {influence.without:.3g}, not {estimate:.3g}"
-            )
+            without, full = number(influence.without, 3), number(estimate, 3)
+            changes.append(f"{STATISTICS[name].title} is {without}, not {full}")
     say.append("wild" if is_wild else "advice")
     titles = listed([STATISTICS[name].title for name in found])
     yield note(

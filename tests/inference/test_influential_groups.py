@@ -42,6 +42,13 @@ def test_a_code_in_one_row_is_found(groups, estimator):
     assert found.figures["mu2_without"] == pytest.approx(without.mu2, rel=1e-4)
 
 
+def test_a_variance_in_the_thousands_is_spelled_as_in_the_table():
+    rows = with_a_code(300, code=2_000.0)
+    result = fm.estimate(rows, "y", "id", se=True)
+    (found,) = notes_of(result, "residual")
+    assert f"not {result['residual'].mu2:,.0f}" in found.message
+
+
 def test_min_count_withholds_the_id_and_any_estimate_from_too_few_groups():
     for min_count in 5, 20:
         result = fm.estimate(with_a_code(20), "y", "id", se=True, min_count=min_count)

@@ -34,7 +34,7 @@ def test_other_units(groups):
     large = fm.estimate(rows, "y", "id", where="size >= 4")[0]
     assert found.figures["check_same_units_skewness"] == pytest.approx(large.skewness)
     assert (found.figures["used"], found.figures["count"]) == (large.count, groups)
-    assert "describes other units" in found.message
+    assert "Large and small groups differ" in found.message
     assert "fails" not in found.message
 
 
@@ -81,7 +81,7 @@ def test_the_women_of_nlswork():
     women, where = outside("formats/nlswork.dta"), "race == 1 and collgrad == 0"
     model = {"covariates": ["age", "age^2"], "categorical": "year", "where": where}
     result = fm.estimate(women, "ln_wage", "idcode", se=True, **model)
-    assert "other units" in message(result, "model_mismatch", "idcode")
+    assert "Large and small groups differ" in message(result, "model_mismatch", "idcode")
     figures = mismatch(result, "idcode").figures
     found = [figures[f"{which}skewness"] for which in ("", "check_", "check_same_units_")]
     assert found == pytest.approx([-0.27, 0.42, 0.33], abs=0.005)
