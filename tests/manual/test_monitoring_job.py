@@ -83,6 +83,10 @@ def test_an_empty_day_is_said_to_be(job):
     assert job["alerts"](EMPTY) == [{"problem": "no rows"}]
 
 
+def test_the_first_day_has_no_baseline(job):
+    assert job["alerts"](TODAY - timedelta(28)) == [{"problem": "no baseline"}]
+
+
 def test_effects_show_who_moved(job):
     write(TODAY, spread=2)
     job["summarize_day"](TODAY)
