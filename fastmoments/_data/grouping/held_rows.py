@@ -6,6 +6,7 @@ A row is kept as its time, its outcomes, and the number of its cell. Rows in run
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
+from statistics import median_low
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,7 @@ from .samples import Shard, shard_of
 from .series import series_of, stored_times, sweeps, vector
 
 _SAMPLE = 1 << 12  # The first rows of a batch, which show whether it comes in runs.
+_MOVED_ROWS, _TASK_MOVES = 1 << 14, 64
 _SPARSEST = 4  # Places for each id that occurs, up to which ids count as dense.
 _SINGLE_ROWS = as_bounds([])
 
@@ -87,21 +89,51 @@ def _as_one(chunks: list[Numbers]) -> Numbers | None:
     return read_only(np.frombuffer(memory, chunks[0].dtype))
 
 
-def _joined(chunks: list[Numbers], placed: Sequence[_Runs], pool: Pool) -> Numbers:
-    """One column, with any `placed` runs moved there. `chunks` is emptied, to save memory."""
-    if not placed and (column := _as_one(chunks)) is not None:
+class _Move(NamedTuple):
+    """Some rows of one batch, and the places of their runs."""
+
+    batch: int
+    rows: slice
+    bounds: Ints
+    places: Numbers
+
+
+def _moves(batches: Sequence[_Runs]) -> list[list[_Move]]:
+    """Tasks that move all runs. Single rows that go to the same region are moved together.
+
+    Otherwise each wave of a panel would fetch all of the memory anew.
+    """
+    tasks, singles = [], []
+    for number, batch in enumerate(batches):
+        if len(batch.bounds):
+            tasks.append([_Move(number, slice(None), batch.bounds, batch.numbers)])
+            continue
+        for start in range(0, len(batch.numbers), _MOVED_ROWS):
+            rows = slice(start, start + _MOVED_ROWS)
+            singles.append(_Move(number, rows, batch.bounds, batch.numbers[rows]))
+    singles.sort(key=lambda move: median_low(move.places[:: _MOVED_ROWS // 8].tolist()))
+    return tasks + [singles[i : i + _TASK_MOVES] for i in range(0, len(singles), _TASK_MOVES)]
+
+
+def _joined(chunks: list[Numbers], moves: list[list[_Move]] | None, pool: Pool) -> Numbers:
+    """One column, with any runs moved to their places. `chunks` is emptied, to save memory."""
+    if moves is None and (column := _as_one(chunks)) is not None:
         return column
     starts = [0, *accumulate(map(len, chunks))]
     joined = vector(starts[-1], chunks[0].dtype.type)
 
     def copy(batch: int) -> None:
-        if placed:
-            values, its = read_only(chunks[batch].view(np.int64)), placed[batch]
-            move_runs(values, its.bounds, its.numbers, joined.view(np.int64))
-        else:
-            joined[starts[batch] : starts[batch + 1]] = chunks[batch]
+        joined[starts[batch] : starts[batch + 1]] = chunks[batch]
 
-    pool.each(copy, range(len(chunks)))
+    def move(task: list[_Move]) -> None:
+        for batch, rows, bounds, places in task:
+            values = read_only(chunks[batch][rows].view(np.int64))
+            move_runs(values, bounds, places, joined.view(np.int64))
+
+    if moves is None:
+        pool.each(copy, range(len(chunks)))
+    else:
+        pool.each(move, moves)
     chunks.clear()
     if len(starts) > 2:
         pa.default_memory_pool().release_unused()
@@ -217,18 +249,19 @@ class HeldRows:
 
     def shard(self, pool: Pool, name: tuple[int, ...] = (), sorts: bool = True) -> Shard:
         """All rows as one shard. Unless it `sorts` them, its series are the rows as they came."""
-        cells = self._cells
+        cells, moves = self._cells, None
         if not self.rows:
             return shard_of(cells, self._untimed, name)
         order, index = self._nested_keys()
         if order is None and self._starts is not None:
             offsets = as_bounds(np.concatenate([*self._starts, [self.rows]]))
-            self._runs.clear()  # No row needs to move.
         else:
             offsets = as_bounds(self._place_runs(order, index.count))
-        times = _joined(self._times, self._runs, pool)
-        outcomes = [_joined(chunks, self._runs, pool) for chunks in self._outcomes]
+            moves = _moves(self._runs)
+        times = _joined(self._times, moves, pool)
+        outcomes = [_joined(chunks, moves, pool) for chunks in self._outcomes]
         self._runs.clear()
+        del moves
         sums, dropped = zip(*(_summed(y, offsets, pool) for y in outcomes), strict=True)
         cells.adopt(index, list(sums), any(dropped))
         series, times = [], times if len(outcomes) == 1 else read_only(times)  # They share it.

@@ -29,7 +29,7 @@ from ..._compiled.kernels.partitions import (
     partition_rows,
 )
 from .batches import KeyedBatch, occupied, span_of, width
-from .index import KeyIndex, side_by_side
+from .index import KeyIndex, nesting_order, side_by_side
 from .keys import runs, signed
 from .stores import OrderedStore, Store
 
@@ -38,6 +38,7 @@ _QUEUED_BATCHES, _QUEUED_BYTES = 8, 200 << 20  # At most.
 _FEW_RUNS = 4 * PARTITIONS  # With no more runs of one partition, a batch is split without a copy.
 _SPARSEST = 4  # Places for each id that occurs, up to which ids count as dense.
 _BLOCK = 1 << 15  # Cells that a thread gathers at a time.
+_TRIAL = 1 << 14  # Keys that show how evenly the partitions would fill.
 
 
 class _SubBatch(NamedTuple):
@@ -141,18 +142,24 @@ class _PartitionedStore(ABC):
 
 
 class HashedStore(_PartitionedStore):
-    """Any keys. A hash chooses their partition, which is a store of its own."""
+    """Any keys. A hash chooses their partition, which is a store of its own.
 
-    def __init__(self, columns: int, outcomes: int) -> None:
+    With `whole_units`, only the outermost id is hashed. Then each partition can put
+    its own cells in nesting order.
+    """
+
+    def __init__(self, columns: int, outcomes: int, whole_units: bool) -> None:
         super().__init__()
         self._stores = [OrderedStore.empty(columns, outcomes) for _ in range(PARTITIONS)]
+        self._whole_units = whole_units
 
     def admit(self, batch: KeyedBatch) -> bool:
         """There is a place for every key."""
         return True
 
     def _split(self, keys: Sequence[Words], values: list[Floats]) -> list[_SubBatch] | None:
-        return _sorted_by_partition(hashed_partitions(keys), keys, values)
+        partitions = hashed_partitions(keys[:1] if self._whole_units else keys)
+        return _sorted_by_partition(partitions, keys, values)
 
     def _add_sub_batch(self, rows: _SubBatch) -> None:
         store = self._stores[rows.partition]
@@ -172,9 +179,15 @@ class HashedStore(_PartitionedStore):
 
         def move(partition: int) -> None:
             part, place = parts[partition], slice(starts[partition], starts[partition + 1])
-            side_by_side(part.keys, widths, keys[:, place])
+            order, columns = None, list(part.keys)
+            if self._whole_units and place.start < place.stop:
+                order, columns = nesting_order(columns)
+            side_by_side(columns, widths, keys[:, place])
             for summed, cells in zip(part.values, sums, strict=True):
-                cells[place] = summed
+                if order is None:
+                    cells[place] = summed
+                else:
+                    summed.take(order, axis=0, out=cells[place], mode="clip")
             part.keys, part.values = [], []
 
         pool.each(move, range(PARTITIONS))
@@ -260,9 +273,15 @@ def _dense_span(batches: Sequence[KeyedBatch]) -> range | None:
     return None
 
 
+def _spreads_evenly(words: Words) -> bool:
+    """Whether one id column gives no partition more than twice its share."""
+    partitions = hashed_partitions([words[:, :_TRIAL]])
+    return bool(np.bincount(partitions).max() * PARTITIONS <= 2 * len(partitions))
+
+
 def store_for(batches: Sequence[KeyedBatch]) -> Store:
     """An empty store with partitions, which will admit some batches."""
-    columns, outcomes = len(batches[-1].keys), len(batches[-1].values)
+    keys, outcomes = batches[-1].keys, len(batches[-1].values)
     if span := _dense_span(batches):
         return DirectStore(span, outcomes)
-    return HashedStore(columns, outcomes)
+    return HashedStore(len(keys), outcomes, len(keys) > 1 and _spreads_evenly(keys[0]))
