@@ -206,10 +206,10 @@ class Levels:
         if not (study.first_stage and study.model.by and "mean" in values):
             return []
         if not study.model.common_fit:
-            withheld = note("means_not_compared")
-            return (
-                [] if study.bases is None else [Remark(study.bases >= 0, [withheld], withheld.code)]
-            )
+            may_compare = np.full(study.size, study.options.joint)  # With `derive`.
+            if study.bases is not None:
+                may_compare |= study.bases >= 0
+            return [Remark(may_compare, [why := note("means_not_compared")], why.code)]
         if not study.options.se and "mean_se" in values:  # It would lack the slopes' error.
             values["mean_se"] = np.full_like(values["mean"], np.nan)
         lacking = np.array([not fit.adjusts_means for fit in study.fits])

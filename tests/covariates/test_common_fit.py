@@ -141,3 +141,10 @@ def test_a_table_lists_the_slopes_of_each_fit_that_is_shown():
     assert (text.count("Slopes"), common.to_markdown(slopes=True).count("Slopes")) == (2, 1)
     with pytest.raises(fm.InputError, match="correct_fit"):
         fm.estimate(data, "y", "clinic", covariates="x").to_markdown(slopes=True)
+
+
+def test_joint_results_of_separate_fits_say_that_their_means_cannot_be_compared():
+    keywords = {"by": "arm", "covariates": "x", "order": 2, "joint": True}
+    for common in False, True:
+        results = fm.estimate(trial(), "y", "clinic", common_fit=common, **keywords)
+        assert ("means_not_compared" in codes(results[0])) is not common

@@ -80,7 +80,7 @@ def test_random_probes_give_the_analysis_of_variance_but_for_a_tenth_of_an_error
     assert "degrees_of_freedom" not in codes(result)
 
 
-def test_neither_threads_nor_the_order_of_groups_nor_other_by_groups_matter(monkeypatch):
+def test_neither_threads_nor_the_order_of_rows_nor_other_by_groups_matter(monkeypatch):
     monkeypatch.setattr(probes, "_BATCH", 1 << 13)
     data, keywords = schools(), {"covariates": "x", "categorical": "school", "correct_fit": True}
     one, two = (fm.estimate(data, "y", "g", se=True, threads=n, **keywords) for n in (1, 2))
@@ -88,8 +88,8 @@ def test_neither_threads_nor_the_order_of_groups_nor_other_by_groups_matter(monk
         figures(two).tolist(),
         errors(two).tolist(),
     )
-    by_wave = pa.table(data).take(np.arange(3000).reshape(600, 5)[::-1].T.ravel())
-    assert_allclose(figures(fm.estimate(by_wave, "y", "g", **keywords)), figures(one), rtol=1e-9)
+    shuffled = pa.table(data).take(np.random.default_rng(0).permutation(3000))
+    assert_allclose(figures(fm.estimate(shuffled, "y", "g", **keywords)), figures(one), rtol=1e-9)
     alone = fm.estimate(data, "y", "g", where="half == 1", **keywords)
     assert_allclose(figures(fm.estimate(data, "y", "g", by="half", **keywords)[1]), figures(alone))
 

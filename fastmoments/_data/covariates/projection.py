@@ -20,6 +20,7 @@ from .factors import coded, size_of, sorting
 from .fit import Key, Problem, Reports, dummies_of, problems_of
 from .scatter import Scatter, means_of
 
+_SORTED_ROWS = 250_000  # So many are sorted by their covariates, so that their order is no matter.
 _FEW_DUMMIES = 100  # Fewer than these are followed one by one, as slopes are, for the errors.
 
 
@@ -59,10 +60,13 @@ def _arranged(problem: Problem, samples: Ints, ids: list[Words], model: Model) -
     order, cells = np.lexsort(keys[::-1]), problem.codes[-1]
     if (np.diff(order) < 0).any():
         cells[:] = np.argsort(order).astype(np.int32)[cells]
-    if (cells[1:] < cells[:-1]).any():
+    moves = None
+    if len(cells) <= _SORTED_ROWS:  # A row's probes follow its place in its cell.
+        moves = np.lexsort([*problem.means[:-1], *problem.codes[1:]])
+    elif (cells[1:] < cells[:-1]).any():
         moves, _ = sorting(cells, len(order))
-        for column in (*problem.codes, problem.weights, *problem.means):
-            column[:] = column[moves]
+    for column in () if moves is None else (*problem.codes, problem.weights, *problem.means):
+        column[:] = column[moves]
     rows = np.searchsorted(cells, np.arange(len(order) + 1, dtype=np.int32))
 
     changes = np.logical_or.accumulate(np.diff(keys[:, order], prepend=-1, append=-1) != 0)
