@@ -85,7 +85,7 @@ class Job(NamedTuple):
             return found[:, : program.outputs].reshape(-1, len(names), levels).transpose(1, 0, 2)
 
         if len(sums) <= BLOCK_UNITS:
-            return dict(zip(names, by_name(slice(None)).copy(), strict=True))
+            return dict(zip(names, np.ascontiguousarray(by_name(slice(None))), strict=True))
         values = {name: room((len(sums), levels)) for name in names}  # Each can be freed alone.
         for start in range(0, len(sums), BLOCK_UNITS):
             block = slice(start, start + BLOCK_UNITS)
