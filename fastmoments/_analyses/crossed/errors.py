@@ -25,7 +25,7 @@ _FEW_TERMS = 20  # With no more, tails that look lighter than normal do not narr
 _FEW_DF = 4.0  # So few degrees of freedom make an interval wide enough.
 _CLEAR, _MATERIAL = 3.0, 0.05  # Sorting: in standard errors, and as a share.
 _CLEARLY_TOGETHER, _MATERIALLY_TOGETHER = 3.0, 1.1  # In standard errors, and as a ratio.
-_MOSTLY_NOISE = 0.8  # As a share of the variance of the cells' statistic.
+_LEAST_NOISE = 0.2  # As a share of the variance of the cells' statistic.
 NOISE = 2  # Among the parts of `_slope_products`, after the effects of the two factors.
 _FEWEST_UNITS = 6  # Fewer do not show how the units of a factor differ in spread.
 
@@ -227,7 +227,8 @@ class _Statistics(NamedTuple):
     products: Floats  # By order, and then as `_slope_products` gives them.
     scatters: list[Scatter]
     of_units: list[Floats]  # For each factor: what each unit adds to each statistic of order 2.
-    of_cells: Floats  # For each factor: what its cells' parts add, squared, beyond their terms.
+    of_cells: Floats  # For each factor: the sum of squares of its cells' parts in their statistic.
+    of_terms: float  # That of the cells' own terms.
 
 
 def _swept(fit: Fit) -> _Statistics:
@@ -252,7 +253,7 @@ def _swept(fit: Fit) -> _Statistics:
         np.array([second[:, TO_OTHER], own[1], second[:, TO_CELLS]]),
     ]
     squares = np.array([each[:, TO_CELLS_SQUARED].sum() for each in (first, second)])
-    return _Statistics(products, [*scatters, scatter], of_units, squares - powers[MU2, MU2])
+    return _Statistics(products, [*scatters, scatter], of_units, squares, powers[MU2, MU2])
 
 
 def _clustered(
@@ -261,7 +262,7 @@ def _clustered(
     """Each factor for which `_together` finds something. `counted` is each statistic's variance."""
     design, products = fit.equations.design, swept.products[MU2]
     # In a very sparse design the cells' terms hold the effects, whose tails would count twice.
-    if products[NOISE, OF_CELLS, OF_CELLS] < _MOSTLY_NOISE * products[:, OF_CELLS, OF_CELLS].sum():
+    if products[NOISE, OF_CELLS, OF_CELLS] < _LEAST_NOISE * products[:, OF_CELLS, OF_CELLS].sum():
         return
     within = [np.zeros(units) for units in design.units]
     if fit.within:
@@ -269,7 +270,10 @@ def _clustered(
     for factor, other in (0, 1), (1, 0):
         independent = counted.copy()
         independent[other] = 2 * products[[factor, NOISE], other, other].sum()
-        independent[OF_CELLS] += swept.of_cells[factor]
+        # Centring ties the cells of a unit together, the more so the more units a factor has.
+        from_centring = counted[OF_CELLS] - swept.of_terms
+        share = design.units[factor] / sum(design.units)
+        independent[OF_CELLS] = swept.of_cells[factor] + share * from_centring
         sums = np.vstack([swept.of_units[factor], within[factor]])
         if found := _together(factor, sums, independent, design.cells[factor]):
             yield factor, *found

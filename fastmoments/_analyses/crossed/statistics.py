@@ -6,8 +6,10 @@ import numpy as np
 
 from ..._base.arrays import Floats, Numbers
 from ..._compiled.reduction.jobs import Values
+from ..._inference.intervals import normal_quantile, t_quantile
 from ..._inference.rater_intervals import F_PARTS
 from ..._inference.statistics import EVERY_STATISTIC
+from ..._options.style import CONFIDENCE
 from ..._pipeline.levels import Levels
 from .design import Design
 from .equations import INTERACTION, MU2, RESIDUAL, ROUNDING, Fit
@@ -15,7 +17,9 @@ from .errors import Errors
 from .kernels import CENTRING
 
 _SWAPPED = [1, 0, INTERACTION, RESIDUAL]
-_HALF_TRUST = 30.0  # With this df, an ICC's interval allows for half of what the tails show.
+# With fewer raters, an ICC's interval stays near the usual one. It allows for a share of what the
+# tails show, which is a half where the targets have so many degrees of freedom.
+_FEW_RATERS, _HALF_TRUST = 10, 30.0
 _STEP = 1e-40  # An imaginary step gives a slope with no difference, and so with no rounding.
 
 
@@ -75,6 +79,15 @@ def _freedoms(fit: Fit) -> Floats:
     return np.array([*effective, equations.cell_freedom, max(np.sum(design.repeats - 1), 1.0)])
 
 
+def _inflation(fit: Fit, errors: Errors, pivot: Floats, if_normal: float, df: float) -> float:
+    """By how much a combination of the variances is less certain than under normal theory."""
+    ratio = float(pivot @ errors.covariance[:4, :4] @ pivot / if_normal)  # Variances come first.
+    if min(fit.equations.design.units) < _FEW_RATERS and not errors.together:
+        return 1 + (ratio - 1) * df / (df + _HALF_TRUST)
+    (freedom,) = errors.degrees_of_freedom(np.outer(np.eye(3)[MU2], pivot)[None])
+    return ratio * (t_quantile(CONFIDENCE, freedom) / normal_quantile(CONFIDENCE)) ** 2
+
+
 def _f_distributions(fit: Fit, errors: Errors) -> Values:
     """What `rater_intervals` needs. The degrees of freedom are cut where the errors are larger."""
     (variances, system, inverse), freedoms = fit.solutions[MU2], _freedoms(fit)
@@ -89,9 +102,7 @@ def _f_distributions(fit: Fit, errors: Errors) -> Values:
                 freedoms[target],
                 others.sum() ** 2 / np.sum(others**2 / np.delete(freedoms, target)),
             )
-            variance = pivot @ errors.covariance[:4, :4] @ pivot  # The variances come first.
-            trust = 1.0 if errors.together else df1 / (df1 + _HALF_TRUST)
-            inflation = 1 + trust * (variance / (raw**2 * (2 / df1 + 2 / df2)) - 1)
+            inflation = _inflation(fit, errors, pivot, raw**2 * (2 / df1 + 2 / df2), df1)
             noise = (raw - variances[target]) / error
             parts[:, target] = *np.maximum([df1 / inflation, df2 / inflation], 1.0), noise
         found |= {name + end: part for end, part in zip(F_PARTS, parts, strict=True)}

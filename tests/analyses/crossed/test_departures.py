@@ -80,6 +80,19 @@ def test_two_values_are_a_doubt_for_shapes_without_errors_too(attempts):
     assert "model_mismatch" not in codes(crossed(scores))
 
 
+@pytest.mark.slow
+def test_unequal_raters_who_each_see_few_of_the_subjects():
+    rng, a = np.random.default_rng(0), np.arange(1500).repeat(4)
+    b = np.concatenate([rng.choice(120, 4, replace=False) for _ in range(1500)])
+    draws = {
+        f"y{i}": rng.normal(size=1500)[a] + rng.normal(size=120)[b] + rng.normal(0, sd[b])
+        for i, sd in enumerate(np.exp(0.4 * rng.normal(size=(600, 120))))
+    }
+    results = fm.crossed({"a": a, "b": b} | draws, list(draws), ["a", "b"], se=True)
+    low, high = np.transpose([result["residual"].interval("mu2") for result in results])
+    assert np.mean((low < np.exp(0.32)) & (np.exp(0.32) < high)) >= 0.9
+
+
 def test_the_doubt_names_the_factor_whose_units_differ_and_is_rare_under_the_model():
     rng = np.random.default_rng(0)
     result = crossed(unequal_raters(rng, (40, 50))[0], se=True)
