@@ -6,13 +6,14 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from math import inf, nan
+from textwrap import fill
 from typing import Any
 
 import numpy as np
 
 from .._base.arrays import Floats
 from .._base.errors import InputError
-from .._base.notes import NOTES, Note
+from .._base.notes import Note, doubts
 from .._inference.doubts import ENOUGH_GROUPS
 from .._inference.intervals import f_p_value, intervals
 from .._inference.statistics import EVERY_STATISTIC
@@ -82,12 +83,11 @@ class Derived:
         for i, (estimate, se, low, high) in enumerate(zip(*columns, strict=True)):
             spelled = words.number(estimate), words.number(se, 2), words.interval(low, high)
             rows.append((str(i) if np.ndim(self.estimate) else "", *spelled))
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
+        lines = ["  ".join(row) for row in words.aligned(rows, ">>>>")]
         first, counts = {n.code: n for n in self.notes[::-1]}, Counter(n.code for n in self.notes)
         for code, count in counts.items():
-            more = f" (and {count - 1:,} more in .notes)" if count > 1 else ""
-            lines.append(f"{code}: {first[code].message}{more}")
+            more = f" There are {count - 1:,} more such notes in .notes." if count > 1 else ""
+            lines.append(fill(f"Doubt: {first[code].message}{more}", 100, subsequent_indent="  "))
         return "\n".join(lines)
 
 
@@ -99,7 +99,7 @@ class _Function:
         self.value = _numbers(function(result))
         if not np.isfinite(self.value).all():
             raise InputError(
-                f"The function gives {self.value.tolist()} at the estimates, and derive needs "
+                f"The function gives {_first_bad(self.value)} at the estimates, and derive needs "
                 "finite numbers. See whether the result's notes say why an estimate is NaN."
             )
 
@@ -115,7 +115,8 @@ class _Function:
         except Exception as error:
             raise InputError(f"The function fails {where}: {error!r}. {advice}") from error
         if found.shape != self.value.shape or not np.isfinite(found).all():
-            raise InputError(f"The function gives {found.tolist()} {where}. {advice}")
+            what = _first_bad(found) if found.shape == self.value.shape else f"{found.size} values"
+            raise InputError(f"The function gives {what} {where}. {advice}")
         return found
 
     def may_use(self, suspects: Sequence[Estimate]) -> Iterator[Estimate]:
@@ -175,6 +176,11 @@ def _numbers(answer: Any) -> Floats:
     return numbers
 
 
+def _first_bad(values: Floats) -> str:
+    at = int(np.isfinite(values).argmin())
+    return f"{values.flat[at]} in position {at}" if values.ndim else str(values)
+
+
 def _concerns(note: Note, section: Section, read: Sequence[Estimate]) -> bool:
     """Whether a note casts doubt on some estimates of its result. None of them is NaN."""
     statistics = [EVERY_STATISTIC.get(each.name) for each in read]
@@ -186,9 +192,7 @@ def _concerns(note: Note, section: Section, read: Sequence[Estimate]) -> bool:
     levels = section.keys.get("level", ())
     reads_a_share = any(statistic and statistic.possible == (0, 1) for statistic in statistics)
     on_level = note.level not in levels or note.level in [levels[each.line] for each in read]
-    return (NOTES[note.code].doubt or note.code == "influential_group") and (
-        on_level or reads_a_share
-    )
+    return note.code in doubts() and (on_level or reads_a_share)
 
 
 def _doubts(sections: Sequence[Section], read: Sequence[Estimate]) -> Iterator[Note]:

@@ -140,7 +140,7 @@ def test_doubts_on_what_was_read_carry_over(rows):
     assert not results.derive(lambda r: r[False]["residual"].mu2).notes
     ratio = results.derive(lambda r: r[True]["residual"].mu2 / r[False]["residual"].mu2)
     assert codes(ratio) == ["few_groups"]
-    assert "few_groups: y, part = " in repr(ratio)
+    assert "Doubt: y, part = " in repr(ratio)
 
 
 def test_crossed_factors():
