@@ -25,6 +25,8 @@ def lags(
     **more: Any,
 ) -> Results: ...
 @overload
+def lags(*arguments: Any, joint: Literal[True], **more: Any) -> Results: ...
+@overload
 def lags(
     data: Any,
     y: Names,
@@ -74,6 +76,7 @@ def lags(
     Results
         With `each_time`: a result for each wave, whose lines pair it with itself (lag 0, the
         variance) and with each earlier wave. `r[1985][2]["covariance"]` is that of 1983 and 1985.
+        With `joint` alone: a result for each by-group and outcome, for `derive`.
 
     See Also
     --------

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -100,5 +100,12 @@ class Errors:
         if hidden.any():
             withheld = self.places[np.repeat(hidden, np.diff(bounds))]
             covariance = covariance.without(withheld[withheld >= 0])
-        parts = (self.places[start:stop] for start, stop in pairwise(bounds.tolist()))
-        return [Errors(covariance.only(part[part >= 0]), self.names, part) for part in parts]
+        spans = pairwise(bounds.tolist())
+        return [Errors(covariance, self.names, self.places[start:stop]) for start, stop in spans]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Errors, (
+            self.covariance.only(self.places[self.places >= 0]),
+            self.names,
+            self.places,
+        )

@@ -101,18 +101,19 @@ class Jackknife:
             outside.append(dict(zip(parts, others, strict=True)))
         jobs, sums = [each.job for each in summed], [each.sums for each in summed]
         watched = None if keep.watched is None else padded(keep.watched & ~np.isnan(full))
-        paired = 0 if keep.joint or len(full) * keep.columns**2 > MOST_KEPT else keep.columns
+        joint = keep.joint and len(full) > 1
+        paired = 0 if joint or len(full) * keep.columns**2 > MOST_KEPT else keep.columns
         arrays = padded(full, np.nan), padded(self._scale), watched
         self._refits = refits = Refits(jobs, sums, outside, combine, shift, *arrays, paired)
 
         self.covariance, self.places = None, np.broadcast_to(-1, full.shape)
-        if keep.joint:
+        if joint:
             columns = _joint_columns(full, keep, parents)
             found, products = self._joint_pass(columns)
         else:
             found = added(samples.each_portion(leave_out_each_group, refits).values(), refits)
         self._take_sums(found, groups)
-        if keep.joint:
+        if joint:
             self.places, self.covariance = columns.places, self._joint(columns, products)
         elif paired:
             self.places = np.full(full.shape, -1)
@@ -144,7 +145,7 @@ class Jackknife:
 
     def _within_targets(self, found: Replicates, size: int) -> Covariance:
         products = np.zeros((len(self.se), size, size))
-        products[found.targets] = found.products[:, :size, :size]
+        products[found.targets] = found.products
         means, factors = self._means[:, :size, None], self._factors[:, :size, None]
         centred = products - self._n[..., None] * means * means.swapaxes(1, 2)
         matrices = _symmetric(centred * factors * factors.swapaxes(1, 2))

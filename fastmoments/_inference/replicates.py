@@ -7,6 +7,7 @@ takes a shortcut in machine code, and leaves to that way only the groups that it
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
+from itertools import pairwise
 from threading import Lock
 from typing import Any, NamedTuple
 
@@ -34,6 +35,7 @@ from .._compiled.reduction.sums import (
 from .._engines.shards import Name
 
 MANY_GROUPS = 20_000  # From so many in one sample of one portion, the shortcut is taken.
+_CLUSTERED_GROUPS = 1 << 16  # About so many groups' clusters are one task.
 _MAY_DOMINATE = 0.4  # A replicate with less of the squared changes cannot give half the variance.
 
 # Given some rows' targets and the positions of their groups, what to add to their estimates.
@@ -95,12 +97,21 @@ def padded(matrix: Numbers, filler: float = 0) -> Numbers:
     return np.hstack([matrix, np.full((len(matrix), missing), filler, matrix.dtype)])
 
 
-def _cluster_sums(job: Job, portion: Portion, bounds: Ints, pool: Pool) -> GroupSums:
-    """The sums of the clusters between some bounds, each of which is summed as a sample is."""
+def products_of(values: Floats, bounds: Ints, size: int) -> Floats:
+    """X'X for each run of rows, of so many first columns. Only the upper triangles count."""
+    width = whole_lanes(size)
+    products = np.zeros((len(bounds) - 1, width, width))
+    if size:
+        add_products(values, as_bounds(bounds), products.reshape(-1, width))
+    return products[:, :size, :size]
+
+
+def _run_sums(job: Job, portion: Portion, bounds: Ints) -> GroupSums:
+    """The sums of each run of groups between some bounds, which is summed as a sample is."""
     data = portion.cells
     targets = portion.samples[np.searchsorted(data.offsets[-1], bounds[:-1], "right") - 1]
     cells = data._replace(offsets=[*data.offsets[:-1], bounds])
-    sums = job.totals(portion._replace(samples=targets, cells=cells), pool).sums
+    sums = job.totals(portion._replace(samples=targets, cells=cells), Pool(1)).sums
     runs = np.flatnonzero(np.diff(targets, prepend=-1, append=-1))
     return GroupSums(targets[runs[:-1]], runs, sums, sums[..., MEMBERS].any(axis=1), bounds[:-1])
 
@@ -109,18 +120,17 @@ def _blocks_of(job: Sums, portion: Portion, pool: Pool) -> list[SummedBlock]:
     if portion.clusters is None or not isinstance(job, Job):
         return job.blocks(portion, pool)
     clusters = portion.clusters
-    starts = range(0, len(clusters) - 1, BLOCK_GROUPS)
-    is_alone = len(starts) == 1  # Then it has all threads, and its sums are few enough to keep.
+    by_size = np.searchsorted(clusters, np.arange(0, clusters[-1], _CLUSTERED_GROUPS))
+    cuts = np.union1d(by_size, [*range(0, len(clusters), BLOCK_GROUPS), len(clusters) - 1])
 
-    def block(start: int) -> SummedBlock:
-        bounds = clusters[start : start + BLOCK_GROUPS + 1]
-        summing = partial(_cluster_sums, job, portion, bounds, pool if is_alone else Pool(1))
-        own = summing()
-        totals = Totals(own.targets, job.merge(own.sums, own.bounds))
+    def block(span: tuple[int, int]) -> SummedBlock:
+        bounds = clusters[span[0] : span[1] + 1]
+        of_samples = np.unique(portion.cells.offsets[-1].clip(bounds[0], bounds[-1]))
+        targets, _, sums, _, _ = _run_sums(job, portion, of_samples)
         groups = slice(bounds[0], bounds[-1])
-        return SummedBlock(totals, (lambda: own) if is_alone else summing, groups)
+        return SummedBlock(Totals(targets, sums), partial(_run_sums, job, portion, bounds), groups)
 
-    return pool.each(block, starts)
+    return pool.each(block, pairwise(cuts.tolist()))
 
 
 class _Portion:
@@ -181,15 +191,11 @@ class _Portion:
         """Overwrite the replicates with their scaled changes, and sum those."""
         refits, (targets, bounds, values, present, groups) = self._refits, own
         full, scale, width = refits.full[targets], refits.scale[targets], values.shape[1]
-        (powers, farthest), number = (
-            np.zeros((2, len(targets), len(POWERS), width)),
-            np.zeros(len(targets)),
-        )
+        powers, farthest = np.zeros((2, len(targets), len(POWERS), width))
+        number = np.zeros(len(targets))
         flat = powers.reshape(-1, width), number, farthest.reshape(-1, width)
         sum_changes(values, present, bounds, full, scale, *flat)
-        products = np.zeros((len(targets), *[whole_lanes(refits.paired)] * 2))
-        if refits.paired:
-            add_products(values, bounds, products.reshape(-1, products.shape[2]))
+        products = products_of(values, bounds, refits.paired)
         outliers = []
         if refits.watched is not None:
             runs, columns = np.nonzero(refits.watched[targets] & (farthest[:, 0] > 0))
@@ -257,7 +263,7 @@ def tasks_for(portion: Portion, refits: Refits, pool: Pool, keeps: bool = False)
 @np.errstate(all="ignore")
 def added(parts: Iterable[Replicates], refits: Refits) -> Replicates:
     """The sums of some parts, for the targets that have any."""
-    (count, width), paired = refits.full.shape, whole_lanes(refits.paired)
+    (count, width), paired = refits.full.shape, refits.paired
     number, powers = np.zeros(count), np.zeros((count, len(POWERS), width))
     products, outliers = np.zeros((count, paired, paired)), []
     for part in parts:

@@ -10,11 +10,10 @@ import numpy as np
 
 from .._base.arrays import Floats, Ints
 from .._base.threads import Pool
-from .._compiled.kernels.lanes import whole_lanes
-from .._compiled.kernels.replicates import add_products, place_changes
+from .._compiled.kernels.replicates import place_changes
 from .._compiled.reduction.sums import GroupSums, Portion, as_bounds
 from .._data.grouping.index import KeyIndex
-from .replicates import Refits, Replicates, added, tasks_for
+from .replicates import Refits, Replicates, added, products_of, tasks_for
 
 _WINDOW_NUMBERS = 1 << 19  # About so many changes are set side by side at a time.
 
@@ -50,15 +49,13 @@ def _window(held: Sequence[_Held], start: int, stop: int, columns: Columns) -> t
     used = used[used >= 0]
     position = np.full(columns.count + 1, -1)  # The place -1 stays -1.
     position[used] = np.arange(len(used))
-    matrix = np.zeros((stop - start, whole_lanes(len(used)) | 4))  # No power of 2, for the cache.
+    matrix = np.zeros((stop - start, (len(used) + 7) // 8 * 8 | 8))  # No power of 2, for the cache.
     for (targets, bounds, changes, present, _), numbers, _ in held:
         places = position[columns.places[targets]], position[columns.markers[targets]]
         place_changes(changes, present, as_bounds(bounds), numbers, start, *places, matrix)
     if columns.as_root:
         return used, np.linalg.qr(np.nan_to_num(matrix[:, : len(used)], posinf=0, neginf=0), "r")
-    products = np.zeros((matrix.shape[1],) * 2)
-    add_products(matrix, as_bounds([0, len(matrix)]), products)
-    return used, products[: len(used), : len(used)]
+    return used, products_of(matrix, np.array([0, len(matrix)]), len(used))[0]
 
 
 def joined(columns: Columns, parts: Iterator[tuple[Ints, Floats]]) -> Floats:

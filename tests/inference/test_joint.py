@@ -52,11 +52,15 @@ def assert_same_covariance(found, expected):
         ("street", HELD),
         ("street", HELD | {"weights": "w", "by": "wave"}),
         (["street", "block"], HELD | {"by": "wave", "weighting": "anova"}),
+        ("street", {"serial_lags": 1, "time": "place", "by": "wave"}),
         (["street", "block"], {"estimator": "leave-out", "weights": "w", "time": "year"}),
     ],
 )
 def test_covariances_equal_those_of_refits(levels, more, cluster):
     table, outcomes = towns(), ["y", "z"]
+    table = table.append_column(
+        "place", [np.asarray(table["year"]) + 6 * np.asarray(table["block"])]
+    )
     found = fm.estimate(table, outcomes, levels, joint=True, cluster=cluster, **more)
     expected = by_refits(
         table, cluster or "street", lambda t: fm.estimate(t, outcomes, levels, **more)

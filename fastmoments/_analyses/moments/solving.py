@@ -139,11 +139,13 @@ def _add_errors(levels: Levels, summed: Summed, method: Method) -> None:
     """The jackknife sees the mean from its own estimate, so that a large one costs no digits."""
     from .errors import add_errors
 
-    mean = levels.values["mean"]
-    job = summed.job.with_settings({MEAN_REFERENCE: np.nan_to_num(mean[:, 0])})
+    kept = {"mean": levels.values["mean"]}
+    if method.serial_lags is not None and levels.study.model.cluster is None:
+        kept["mean_se"] = levels.values["mean_se"]  # Its jackknife sees only rows with a time.
+    job = summed.job.with_settings({MEAN_REFERENCE: np.nan_to_num(kept["mean"][:, 0])})
     levels.values |= job.values(summed.sums, ("mean",))
     add_errors(levels, summed._replace(job=job), method)
-    levels.values["mean"] = mean
+    levels.values |= kept
 
 
 def _nothing_estimated(study: Study, results: Results) -> InputError:
@@ -183,12 +185,12 @@ def solve(study: Study) -> Results:
 
         for name in "reliability", "design_effect":  # They assume independent residuals.
             del values[name]
-        facts |= spaced.replace_estimates(levels, summed.job)
-    else:
-        if len(study.model.levels) > 1:
-            summed = _with_reliability(study, summed, values)
-        if method.se:
-            _add_errors(levels, summed, method)
+        summed = spaced.replace_estimates(levels, summed.job)
+        facts["serial_lags"] = np.full(study.size, method.serial_lags)
+    elif len(study.model.levels) > 1:
+        summed = _with_reliability(study, summed, values)
+    if method.se:
+        _add_errors(levels, summed, method)
     del summed  # With many by-groups, the sums are as large as the results.
     levels.blank_higher_orders()
     if method.min_count is not None:

@@ -219,7 +219,7 @@ class Refitter(NamedTuple):
         powers, largest = np.full((len(POWERS), self.width), np.nan), np.zeros((2, self.width))
         powers[:, columns] = sums[CHANGES:, : len(POWERS)].T
         largest[:, columns] = peaks[CHANGES:-1, :2].T
-        products = np.full((whole_lanes(self.paired),) * 2, np.nan)
+        products = np.full((self.paired, self.paired), np.nan)
         products[paired[:, None], paired] = of_pairs[: len(paired), : len(paired)]
         at = largest[1].astype(np.int64)
         return Refitted(flags[0], flags[1], powers, products, largest[0], at, changes)

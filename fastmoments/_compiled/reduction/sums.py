@@ -251,18 +251,32 @@ class PlainSums(ABC):
 
     def _left_out_sums(self, groups: Groups) -> GroupSums:
         """The sums of each group, or of each cluster."""
-        if (clusters := groups.portion.clusters) is None:
+        if groups.portion.clusters is None:
             return self.group_sums(groups)
-        parts, present = [], []
-        for own in map(self.group_sums, groups.cut(self.cuts(groups))):  # A cluster may be large.
-            starts = clusters[np.searchsorted(clusters, own.groups, "right") - 1]
-            keys = np.repeat(own.targets, np.diff(own.bounds)) * groups.stop + starts
-            parts.append(merged(self, [Totals(keys, own.sums)]))
-            present.append(np.unique(keys[own.present]))
-        keys, sums = merged(self, parts)
+
+        def by_key(keys: Ints, sums: Floats, present: Numbers) -> tuple[Ints, Floats, Numbers]:
+            if (keys[1:] < keys[:-1]).any():
+                order = np.argsort(keys, kind="stable")
+                keys, sums, present = keys[order], sums[order], present[order]
+            runs = np.flatnonzero(np.diff(keys, prepend=-1, append=-1))
+            return (
+                keys[runs[:-1]],
+                self.merge(sums, runs),
+                np.diff(np.append(0, present.cumsum())[runs]) > 0,
+            )
+
+        bounds, parts = groups.replicates, []
+        first_of = np.repeat(bounds[:-1], np.diff(bounds))  # For each group, its cluster's first.
+        cuts = self.cuts(groups)  # A large cluster is summed a block at a time.
+        for own in map(self.group_sums, groups.cut(cuts) if len(cuts) > 2 else [groups]):
+            keys = np.repeat(own.targets * groups.stop, np.diff(own.bounds))
+            parts.append(by_key(keys + first_of[own.groups - groups.start], own.sums, own.present))
+        keys, sums, present = (
+            by_key(*map(np.concatenate, zip(*parts, strict=True))) if parts[1:] else parts[0]
+        )
         targets, starts = np.divmod(keys, groups.stop)
         runs = np.flatnonzero(np.diff(targets, prepend=-1, append=-1))
-        return GroupSums(targets[runs[:-1]], runs, sums, np.isin(keys, np.hstack(present)), starts)
+        return GroupSums(targets[runs[:-1]], runs, sums, present, starts)
 
     def target_count(self, samples: int) -> int:
         """One for each sample, unless an analysis says otherwise."""
@@ -301,6 +315,8 @@ class PlainSums(ABC):
         first_maximum, starts = self.width - self.maxima, bounds[:-1]
         with np.errstate(all="ignore"):
             added = np.add.reduceat(sums[:, :first_maximum], starts)
+        if not self.maxima:
+            return added
         return np.hstack([added, np.maximum.reduceat(sums[:, first_maximum:], starts)])
 
     def all_but_each(self, sums: Floats, bounds: Ints, outside: Floats) -> Floats:
