@@ -86,7 +86,7 @@ class Derived:
         lines = ["  ".join(row) for row in words.aligned(rows, ">>>>")]
         first, counts = {n.code: n for n in self.notes[::-1]}, Counter(n.code for n in self.notes)
         for code, count in counts.items():
-            more = f" There are {count - 1:,} more such notes in .notes." if count > 1 else ""
+            more = f" See .notes for {count - 1:,} more like it." if count > 1 else ""
             lines.append(fill(f"Doubt: {first[code].message}{more}", 100, subsequent_indent="  "))
         return "\n".join(lines)
 
