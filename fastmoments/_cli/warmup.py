@@ -53,7 +53,7 @@ def _run_studies() -> None:
     estimate_table(rows, "y", "person", by="cohort", **fit)
     estimate(_panel(LARGE // 8, 8), "y", "person", where="x > 0")
     rows = _panel(MANY_GROUPS, 5)  # The jackknife has its own way with so many groups.
-    estimate(rows, "y", "person", se=True)
+    estimate(rows, ["y", "x"], "person", joint=True)
     for dtype in _OUTCOME_TYPES:
         estimate_csr(rows["y"].astype(dtype), np.arange(0, len(rows["y"]) + 1, 5), se=True)
     lags(rows, "y", "person", "wave", se=True)

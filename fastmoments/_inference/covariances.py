@@ -48,15 +48,17 @@ class Covariance:
         """The degrees of freedom of an estimate's standard error."""
         return np.inf if self.df is None else float(self.df.flat[place - self.first])
 
-    def of(self, places: Ints, gradients: Floats | None = None) -> Floats:
-        """Of some estimates of one set, or of functions with a row of `gradients` for each."""
+    def of(self, places: Ints, gradients: Floats) -> Floats:
+        """Of some functions of one set's estimates, which have a row of `gradients` each."""
         sets, at = np.divmod(places - self.first, self.matrices.shape[2])
-        matrix = self.matrices[sets[0]]
-        if self.as_root:
-            root = matrix[:, at] if gradients is None else matrix[:, at] @ gradients.T
-            return root.T @ root
-        chosen = matrix[np.ix_(at, at)]
-        return chosen if gradients is None else gradients @ chosen @ gradients.T
+        matrix = self.matrices[sets[0]][:, at]
+        lacking = np.isnan(matrix).any(axis=0) if self.as_root else np.isnan(matrix[at].diagonal())
+        half = np.nan_to_num(matrix) @ gradients.T
+        found = half.T @ half if self.as_root else gradients @ half[at]
+        unknown = gradients[:, lacking].any(
+            axis=1
+        )  # An estimate without an error spoils no others.
+        return np.where(unknown | unknown[:, None], np.nan, found)
 
     def without(self, places: Ints) -> "Covariance":
         """With NaN for all that concerns some estimates."""

@@ -86,8 +86,8 @@ class Options(Checked):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.cluster, str | None):
-            raise InputError(f"cluster takes a column's name, not {type(self.cluster).__name__}.")
+        if not isinstance(self.cluster, str | None) or self.cluster == "":
+            raise InputError(f"cluster takes a column's name, not {self.cluster!r:.40}.")
         if self.joint or self.cluster is not None:
             object.__setattr__(self, "se", True)
         if (variances := getattr(self, "variances", None)) is not None:  # Several analyses take it.

@@ -221,8 +221,8 @@ def derive(result: Any, function: Callable[[Any], Any]) -> Derived:
     # Each estimate lends its degrees of freedom, by its part in a value's variance.
     se, df = np.reshape([(estimates.se(each), estimates.df(each)) for each in read], (-1, 2)).T
     with np.errstate(all="ignore"):
-        parts = np.square(gradients * se)
-        df = np.where(parts.any(axis=1), parts.sum(axis=1) / (parts / df).sum(axis=1), inf)
+        parts = np.nan_to_num(np.square(gradients * se))
+        df = np.where(parts.any(axis=1), parts.sum(axis=1) / np.nansum(parts / df, axis=1), inf)
     found = called.value, np.sqrt(np.diag(covariance).clip(0)), df
     value, se, df = found if called.value.ndim else (each.item() for each in found)
     return Derived(value, se, df, covariance, tuple(_doubts(estimates.sections, read)))

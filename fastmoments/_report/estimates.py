@@ -86,7 +86,8 @@ class Estimates:
 def covariance_of(estimates: Estimates, read: Sequence[Estimate], gradients: Floats) -> Floats:
     """That of some functions, which have a row of `gradients` each, of the estimates `read`."""
     if len(read) < 2:
-        return gradients * np.square([estimates.se(each) for each in read]) @ gradients.T
+        sides = np.where(gradients, gradients * [estimates.se(each) for each in read], 0.0)
+        return sides @ sides.T
     places, errors = np.array(list(map(estimates.place, read))), estimates.errors(read[0].result)
     for j, each in enumerate(read):
         its = estimates.errors(each.result)

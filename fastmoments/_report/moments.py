@@ -152,7 +152,7 @@ class Moments(Comparable, Exports):
         places = np.array(at, np.int64)
         matrix, known = np.full((len(at), len(at)), nan), np.flatnonzero(places >= 0)
         if len(known):
-            matrix[np.ix_(known, known)] = errors.covariance.of(places[known])
+            matrix[np.ix_(known, known)] = errors.covariance.of(places[known], np.eye(len(known)))
         return matrix
 
     def _with_estimates(self, values: Mapping[Any, float]) -> Moments:

@@ -143,6 +143,14 @@ def test_doubts_on_what_was_read_carry_over(rows):
     assert "Doubt: y, part = " in repr(ratio)
 
 
+@pytest.mark.filterwarnings("ignore::fastmoments.MomentsWarning")
+def test_an_estimate_without_an_error_spoils_only_the_values_that_read_it(rows):
+    results = fm.estimate(rows | {"part": rows["g"] == 7}, "y", "g", by="part", joint=True)
+    found = results.derive(lambda r: [r[True].mean - r[False].mean, r[False].mean])
+    assert np.isnan(found.se[0])
+    assert found.interval()[0][1] == pytest.approx(results[False].interval("mean")[0])
+
+
 def test_crossed_factors():
     table = fm.simulate([60, 10], crossed=30).to_arrow()
     result = fm.crossed(table, "y", ["a", "b"], se=True)
