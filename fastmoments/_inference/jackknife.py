@@ -5,7 +5,7 @@ groups or clusters. A variance sums their squares. A covariance sums their produ
 groups that two targets share.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ import numpy as np
 from .._base.arrays import Floats, Ints
 from .._base.errors import InputError
 from .._compiled.kernels.replicates import POWERS
+from .._compiled.reduction.refitting import Combine, Gaps
 from .._compiled.reduction.sums import outside_each
 from .._engines.shards import Samples, Summed
 from .covariances import MOST_JOINT, MOST_KEPT, Covariance, Errors, Keep
@@ -87,7 +88,7 @@ class Jackknife:
         full: Floats,
         *,
         scale: Floats | float = 1.0,
-        combine: Callable[..., Floats] | None = None,
+        combine: Gaps | Combine | None = None,
         groups: Floats | None = None,
         parents: Ints | None = None,
         shift: Shift | None = None,
@@ -156,7 +157,7 @@ class Jackknife:
 
     def _joint_pass(self, columns: Columns) -> tuple[Replicates, Floats]:
         answers = self._samples.each_shard(leave_out_jointly, (self._refits, columns))
-        matrix = joined(columns, ((np.arange(columns.count), part) for _, part in answers))
+        matrix = joined(columns, ((np.arange(columns.width), part) for _, part in answers))
         return added((sums for sums, _ in answers), self._refits), matrix
 
     def _joint(self, columns: Columns, upper: Floats) -> Covariance:

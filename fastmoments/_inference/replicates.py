@@ -15,7 +15,7 @@ import numpy as np
 
 from .._base.arrays import Floats, Ints, Numbers
 from .._base.threads import Pool
-from .._compiled.kernels.lanes import whole_lanes
+from .._compiled.kernels.lanes import WIDE, WIDTH, whole_lanes
 from .._compiled.kernels.merging import MEMBERS
 from .._compiled.kernels.replicates import POWERS, add_products, sum_changes
 from .._compiled.reduction.jobs import Job
@@ -48,7 +48,7 @@ class Refits(NamedTuple):
     jobs: Sequence[Sums]
     sums: Sequence[Floats]  # For each job: every target's sums.
     outside: Sequence[Mapping[Name, Totals]]  # For each job: the sums over all other portions.
-    combine: Callable[..., Floats] | None
+    combine: Any  # A `Combine`, or None.
     shift: Shift | None
     full: Floats  # This and the next two have whole lanes.
     scale: Floats
@@ -99,11 +99,14 @@ def padded(matrix: Numbers, filler: float = 0) -> Numbers:
 
 def products_of(values: Floats, bounds: Ints, size: int) -> Floats:
     """X'X for each run of rows, of so many first columns. Only the upper triangles count."""
-    width = whole_lanes(size)
+    if not size:
+        return np.zeros((len(bounds) - 1, 0, 0))
+    if values.shape[1] < WIDE:
+        values = np.hstack([values, values])
+    width = max(whole_lanes(size), WIDE)
     products = np.zeros((len(bounds) - 1, width, width))
-    if size:
-        add_products(values, as_bounds(bounds), products.reshape(-1, width))
-    return products[:, :size, :size]
+    add_products(values, as_bounds(bounds), products.reshape(-1, width), np.empty((WIDE, WIDTH)))
+    return products[:, :size, :size].swapaxes(1, 2)
 
 
 def _run_sums(job: Job, portion: Portion, bounds: Ints) -> GroupSums:
@@ -113,7 +116,9 @@ def _run_sums(job: Job, portion: Portion, bounds: Ints) -> GroupSums:
     cells = data._replace(offsets=[*data.offsets[:-1], bounds])
     sums = job.totals(portion._replace(samples=targets, cells=cells), Pool(1)).sums
     runs = np.flatnonzero(np.diff(targets, prepend=-1, append=-1))
-    return GroupSums(targets[runs[:-1]], runs, sums, sums[..., MEMBERS].any(axis=1), bounds[:-1])
+    return GroupSums(
+        targets[runs[:-1]], runs, sums, sums[..., MEMBERS].sum(axis=1) > 0, bounds[:-1]
+    )
 
 
 def _blocks_of(job: Sums, portion: Portion, pool: Pool) -> list[SummedBlock]:

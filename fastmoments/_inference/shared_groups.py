@@ -4,7 +4,7 @@ All of a group's by-groups and outcomes lie in one shard, where its changes are 
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,7 @@ class Columns(NamedTuple):
     as_root: bool  # Whether to find R of the matrix's QR decomposition, and not its products.
 
     @property
-    def count(self) -> int:
+    def width(self) -> int:
         """How many there are."""
         return int(self.markers.max()) + 1
 
@@ -42,31 +42,35 @@ class _Held(NamedTuple):
     last: int
 
 
+def _root(matrix: Floats) -> Any:
+    return np.linalg.qr(matrix, mode="r")
+
+
 def _window(held: Sequence[_Held], start: int, stop: int, columns: Columns) -> tuple[Ints, Floats]:
     """The columns in which the groups with some numbers have anything, and their products."""
     targets = np.concatenate([each.changes.targets for each in held])
     used = np.union1d(columns.places[targets], columns.markers[targets])
     used = used[used >= 0]
-    position = np.full(columns.count + 1, -1)  # The place -1 stays -1.
+    position = np.full(columns.width + 1, -1)  # The place -1 stays -1.
     position[used] = np.arange(len(used))
     matrix = np.zeros((stop - start, (len(used) + 7) // 8 * 8 | 8))  # No power of 2, for the cache.
     for (targets, bounds, changes, present, _), numbers, _ in held:
         places = position[columns.places[targets]], position[columns.markers[targets]]
         place_changes(changes, present, as_bounds(bounds), numbers, start, *places, matrix)
     if columns.as_root:
-        return used, np.linalg.qr(np.nan_to_num(matrix[:, : len(used)], posinf=0, neginf=0), "r")
+        return used, _root(np.nan_to_num(matrix[:, : len(used)], posinf=0, neginf=0))
     return used, products_of(matrix, np.array([0, len(matrix)]), len(used))[0]
 
 
 def joined(columns: Columns, parts: Iterator[tuple[Ints, Floats]]) -> Floats:
     """The upper triangle of the products, or the root, from those of some rows and columns."""
-    whole = np.zeros((0 if columns.as_root else columns.count, columns.count))
+    whole = np.zeros((0 if columns.as_root else columns.width, columns.width))
     for used, part in parts:
         if columns.as_root:
-            rows = np.zeros((len(part), columns.count))
+            rows = np.zeros((len(part), columns.width))
             rows[:, used] = part
-            whole = np.linalg.qr(np.vstack([whole, rows]), "r")
-        elif len(used) == columns.count:
+            whole = _root(np.vstack([whole, rows]))
+        elif len(used) == columns.width:
             whole += part
         else:
             whole[np.ix_(used, used)] += part
@@ -89,7 +93,7 @@ def leave_out_jointly(
     lowest = [int(numbers[task.groups].min()) for task in tasks]
     order = np.argsort(lowest, kind="stable").tolist()
     limits = [*sorted(lowest)[1:], np.inf]  # After a task, all groups below its limit are done.
-    end, rows = int(numbers.max()) + 1, max(_WINDOW_NUMBERS // columns.count, 1024)
+    end, rows = int(numbers.max()) + 1, max(_WINDOW_NUMBERS // columns.width, 1024)
 
     def windows() -> Iterator[tuple[list[_Held], int, int]]:
         held, start = list[_Held](), 0

@@ -187,6 +187,8 @@ def _concerns(note: Note, section: Section, read: Sequence[Estimate]) -> bool:
     order = max(statistic.order if statistic else 2 for statistic in statistics)
     if note.code == "few_groups":
         return note.figures.get("enough", 0) <= ENOUGH_GROUPS[order]
+    if note.code == "means_not_compared":
+        return any(each.name == "mean" for each in read)
     if note.code == "not_identified" or (note.code == "impossible_moments" and order == 2):
         return False
     levels = section.keys.get("level", ())

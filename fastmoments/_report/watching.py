@@ -40,7 +40,7 @@ class _StandIn:
         self._real, self._log, self._results, self._line = real, log, results, line
 
     @property  # type: ignore[misc]
-    def __class__(self) -> type:  # type: ignore[override]
+    def __class__(self) -> type:
         return type(self._real)
 
     def _note(self, name: str) -> None:

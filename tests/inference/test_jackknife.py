@@ -78,7 +78,7 @@ def test_an_error_that_the_design_cannot_give_is_nan_with_a_note():
 def test_intervals_covariances_and_tests(wages):
     result = fm.estimate(wages, "lwage", "nr", se=True)
     level = result["residual"]
-    assert not codes(result)
+    assert set(codes(result)) == {"influential_group"}
     assert list(level.se) == [*STATISTICS, "icc", "reliability"]
     reach = 1.6448536 * level.se["kurtosis"]
     normal = level.interval("kurtosis", confidence=0.9, method="normal")

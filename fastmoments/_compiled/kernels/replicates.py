@@ -6,7 +6,19 @@ import numpy as np
 
 from ..._base.arrays import Floats, Ints, Numbers
 from .compiling import helper, kernel, smaller
-from .lanes import WIDTH, all_less, if_less, load, rarely, repeat, store
+from .lanes import (
+    WIDE,
+    WIDTH,
+    all_less,
+    if_less,
+    load,
+    load_wide,
+    rarely,
+    repeat,
+    store,
+    store_columns,
+    wide_lane_numbers,
+)
 
 POWERS = (1, 2, 4)
 _TILE_ROWS = 128  # So many rows are summed while they are in the cache.
@@ -92,35 +104,37 @@ def sum_changes(
 
 
 @helper
-def _add_rows(out: Floats, row: int, column: int, rows: Any) -> None:
-    for k in range(WIDTH):
-        store(out, (row + k, column), load(out, (row + k, column)) + rows[k])
+def _add_block(out: Floats, row: int, column: int, done: int, block: Any, scratch: Floats) -> None:
+    """Add four columns of `WIDE` rows to `out`, but for the first rows, which are `done`."""
+    store_columns(scratch, (0, 0), block)
+    for k in range(done, WIDE):
+        store(out, (row + k, column), load(out, (row + k, column)) + load(scratch, (k, 0)))
 
 
 @kernel
-def add_products(values: Floats, bounds: Ints, out: Floats) -> None:
+def add_products(values: Floats, bounds: Ints, out: Floats, scratch: Floats) -> None:
     """Add X'X of each run of rows between `bounds` to its square in `out`, which stacks them.
 
-    X has as many first columns as `out`, which are whole lanes. Only the blocks on and above the
-    diagonal are sure to be written.
+    X has as many first columns as `out`, which are whole lanes, and `WIDE` or more. Only the
+    blocks on and below the diagonal are sure to be written. `scratch` is shaped (WIDE, WIDTH).
     """
     size = out.shape[1]
     for run in range(len(bounds) - 1):
         for start in range(bounds[run], bounds[run + 1], _TILE_ROWS):
             stop = smaller(start + _TILE_ROWS, bounds[run + 1])
-            for j in range(0, size, 2 * WIDTH):
-                second = smaller(j + WIDTH, size - WIDTH)
-                for k in range(0, second + 1, WIDTH):
-                    a = b = c = d = e = f = g = h = repeat(0.0)
-                    for i in range(start, stop):
-                        u, v = load(values, (i, j)), load(values, (i, second))
+            for j in range(0, size, 2 * WIDE):
+                first, second = smaller(j, size - WIDE), smaller(j + WIDE, size - WIDE)
+                for k in range(0, second + WIDE, WIDTH):
+                    a = b = c = d = e = f = g = h = wide_lane_numbers() * 0.0
+                    for i in range(np.uint64(start), np.uint64(stop)):
+                        u, v = load_wide(values, (i, first)), load_wide(values, (i, second))
                         w, x = values[i, k], values[i, k + 1]
                         y, z = values[i, k + 2], values[i, k + 3]
                         a, b, c, d = a + u * w, b + u * x, c + u * y, d + u * z
                         e, f, g, h = e + v * w, f + v * x, g + v * y, h + v * z
-                    _add_rows(out, run * size + k, j, (a, b, c, d))
-                    if second > j:
-                        _add_rows(out, run * size + k, second, (e, f, g, h))
+                    top = run * size
+                    _add_block(out, top + first, k, j - first, (a, b, c, d), scratch)
+                    _add_block(out, top + second, k, j + WIDE - second, (e, f, g, h), scratch)
 
 
 @kernel

@@ -213,7 +213,7 @@ class Refitter(NamedTuple):
         changes, flags = np.empty((count * keeps, self.width)), np.empty((2, count), bool)
         y, offsets, inputs = self._inputs(block)
         loop = self.loop.address, self.settings
-        outputs = sums, of_pairs, peaks, columns, changes, *flags
+        outputs: Any = sums, of_pairs, peaks, columns, changes, *flags
         if not sum_refits(y, offsets, inputs, weights, *loop, tile, *outputs):
             raise BadRowsError
         powers, largest = np.full((len(POWERS), self.width), np.nan), np.zeros((2, self.width))

@@ -190,8 +190,8 @@ def merged(job: Sums, parts: Sequence[Totals]) -> Totals:
 
 def outside_each(job: Sums, parts: Sequence[Totals], beyond: Totals | None) -> list[Totals]:
     """For each part's targets, the sums over all other parts and over what lies `beyond` them."""
-    if not parts:
-        return []
+    if not parts or (len(parts) == 1 and beyond is None):
+        return [Totals(part.targets, job.empty(len(part.targets))) for part in parts]
     targets, bounds, sums, order = _in_runs(parts)
     if beyond is None:
         further = job.empty(len(targets))
