@@ -20,6 +20,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 BLOCK = re.compile(r"```(python|sh)\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
 EXTRAS = {"tutorial.md": "matplotlib", "pipelines.md": "distributed", "covariates.md": "duckdb"}
 EXTRAS |= dict.fromkeys(["lags.md", "effects.md", "schools.md", "shocks.md"], "matplotlib")
+EXTRAS |= {"housing.md": "matplotlib", "earnings.md": "scipy"}
 
 
 def examples(page):
