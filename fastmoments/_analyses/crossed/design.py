@@ -122,8 +122,8 @@ class Design:
         self, kernel: Callable[..., None], columns: int, totals: Any, *arguments: Any
     ) -> tuple[Pair, Floats]:
         """Run a kernel that makes so many sums for each unit, and totals of some shape."""
-        offsets, values = self.offsets.view(np.uint64), [self.seconds.view(np.uint64)]
-        values += self.inverse_sizes, self.means
+        offsets = self.offsets.view(np.uint64)
+        values: list[Numbers] = [self.seconds.view(np.uint64), self.inverse_sizes, self.means]
         if len(self.means) < WIDTH:  # Kernels read so many cells at a time.
             values = [np.resize(column, WIDTH) for column in values]
         cells, of_first = (offsets[:-1], offsets[1:], *values), _scratch(self.units[0], columns)

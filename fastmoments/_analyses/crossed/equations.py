@@ -77,7 +77,7 @@ def _dot(first: Floats, second: Floats) -> Floats:
     return product
 
 
-def _combined(weights: Floats, arrays: Sequence[Floats], constant: float) -> Floats:
+def _combined(weights: Floats, arrays: Sequence[Floats], constant: float | Floats) -> Floats:
     total: Floats = weights[0] * arrays[0] + constant
     for weight, array in zip(weights[1:], arrays[1:], strict=True):
         total += weight * array
