@@ -539,3 +539,10 @@ def test_unequal_spread_is_doubted_with_the_bias_that_it_causes(spread):
     excess = 3 * np.expm1(4 * spread**2)  # That of the shocks of all persons together.
     assert biases == pytest.approx([excess] if spread else [], rel=0.15)
     assert result["transitory"].excess_kurtosis == pytest.approx(2 * excess, abs=0.25)
+
+
+def test_a_table_says_that_its_units_count_each_person_once_for_each_wave(wages):
+    result = fm.shocks(wages, "lwage", "nr", "year")
+    assert result["transitory"].count == 545 * 6
+    assert "units, summed over waves" in result.to_latex()
+    assert "summed over waves" not in result.to_latex(statistics="mu2")
