@@ -14,6 +14,7 @@ from .rater_intervals import Line, rater_ends
 
 IntervalMethod = Literal["t", "normal"]
 _AS_NORMAL = 1e6  # Degrees of freedom.
+_AS_UNBOUNDED = 0.95  # From this relative error on, a kurtosis could be hundreds of times as large.
 _DEGREE = 48  # Of the polynomial that stands for t's quantile.
 Ends = tuple[Floats, Floats]  # The low ends of some intervals, and the high ends.
 
@@ -111,7 +112,8 @@ def _of_kurtosis(kurtosis: Floats, reach: Floats, df: Floats) -> Ends:
     low = np.where(kurtosis > 0, kurtosis / (1 + relative), kurtosis - reach)
     high = kurtosis / (1 - relative) / (1 - relative**2)
     high = high + (high - kurtosis) * 3 * (1 - 3 / np.maximum(kurtosis, 3)) / np.sqrt(df)
-    return low.clip(1), np.where((reach >= kurtosis) | (high < 1 - 1e-9), inf, high.clip(1))
+    is_open = (reach >= _AS_UNBOUNDED * kurtosis) | (high < 1 - 1e-9)
+    return low.clip(1), np.where(is_open, inf, high.clip(1))
 
 
 def _of_skewness(skewness: Floats, reach: Floats) -> Ends:

@@ -108,8 +108,9 @@ class Plan:
     that caused it are kept apart from then on. A pair that no call can hold ends in `refused`.
     """
 
-    def __init__(self, analysis):
-        self.analysis, self.values = analysis, values_of(analysis)
+    def __init__(self, analysis, without=()):
+        self.analysis = analysis
+        self.values = {k: values for k, values in values_of(analysis).items() if k not in without}
         self.random = random.Random(analysis.name)
         settings = [[(k, i) for i in range(len(values))] for k, values in self.values.items()]
         pairs = (pair for both in combinations(settings, 2) for pair in product(*both))

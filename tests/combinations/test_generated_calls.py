@@ -1,6 +1,7 @@
 """Options work together: only an `InputError` may stop a call, and every result can be shown.
 
-A failure prints its call, which `calls.called` runs again.
+A failure prints its call, which `calls.called` runs again. The slow tests add the options for
+reading, show every member of each `Results` and every row of each table, and draw plots.
 """
 
 import csv
@@ -26,11 +27,13 @@ from fastmoments._analyses import all_analyses
 from fastmoments._api.tables import _sections
 from fastmoments._base.notes import NOTES
 from fastmoments._data.covariates import dummies
-from helpers import DATA
+from fastmoments._options.checks import options_of
+from fastmoments._options.reading import Reading
+from helpers import DATA, slow
 from panels import with_dropout
 
 ANALYSES = all_analyses()
-FEW_MEMBERS = 2  # Of each `Results`. The slow test shows all of them, and draws them too.
+FEW_ROWS = 12
 
 
 def letters(text):
@@ -56,15 +59,19 @@ def rendered(result, draw=False):
     return {note.code for note in notes if letters(note.message) in shown}
 
 
-def with_members(result, most=None):
+def with_members(result, in_full=False):
+    """Unless `in_full`, only the last member of a `Results`, and the first rows of a table."""
+    if isinstance(result, pa.Table):
+        return [result if in_full else result[:FEW_ROWS]]
     members = list(result) if isinstance(result, fm.Results) else []
-    return [result, *(members[:: -(-len(members) // most)] if members and most else members)]
+    return [result, *(members if in_full else members[-1:])]
 
 
 @cache
-def carried_out(name):
+def carried_out(name, in_full):
     """An analysis's plan, with its calls that gave a result and the codes that these showed."""
-    plan, results, codes = Plan(ANALYSES[name]), [], set()
+    plan = Plan(ANALYSES[name], without=() if in_full else options_of(Reading))
+    calls, codes, can_draw = [], set(), in_full and find_spec("matplotlib")
 
     def attempt(keywords):
         try:
@@ -72,24 +79,25 @@ def carried_out(name):
                 result = called(name, panel(), keywords, Path(folder))
             except fm.InputError:
                 return False
-            for each in with_members(result, FEW_MEMBERS):
-                codes.update(rendered(each))
+            for each in with_members(result, in_full):
+                codes.update(rendered(each, draw=can_draw and each is result))
         except Exception as error:
             error.add_note(f"The call: {name}(panel(), **{keywords})")
             raise
-        results.append((keywords, result))
+        calls.append(keywords)
         return True
 
     with tempfile.TemporaryDirectory() as folder:
         plan.carry_out(attempt)
-    return plan, results, codes
+    return plan, calls, codes
 
 
 @pytest.mark.parametrize("name", ANALYSES)
-def test_every_pair_of_values_gives_a_result_or_is_refused(name):
-    plan, results, _ = carried_out(name)
+@pytest.mark.parametrize("in_full", [False, slow(True)])
+def test_every_pair_of_values_gives_a_result_or_is_refused(name, in_full):
+    plan, given, _ = carried_out(name, in_full)
     plainest = {keyword: values[0] for keyword, values in plan.values.items()}
-    calls = [plainest | keywords for keywords, _ in results]
+    calls = [plainest | keywords for keywords in given]
     met = {repr(pair) for call in calls for pair in combinations(sorted(call.items()), 2)}
     for first, second in combinations(sorted(plan.values), 2):
         pairs = [((first, a), (second, b)) for a in plan.values[first] for b in plan.values[second]]
@@ -97,18 +105,6 @@ def test_every_pair_of_values_gives_a_result_or_is_refused(name):
         assert all(repr(pair) in met or dict(pair) in plan.refused for pair in pairs)
     for keyword in plan.values:  # An option that is always refused has been tried with nothing.
         assert any(call[keyword] != plainest[keyword] for call in calls), keyword
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ANALYSES)
-def test_every_member_is_shown_and_every_result_drawn(name):
-    for keywords, result in carried_out(name)[1]:
-        try:
-            for each in with_members(result):
-                rendered(each, draw=each is result and bool(find_spec("matplotlib")))
-        except Exception as error:
-            error.add_note(f"The call: {name}(panel(), **{keywords})")
-            raise
 
 
 def test_a_comparison_of_by_groups_whose_model_fails_at_an_inner_level():
@@ -177,6 +173,6 @@ RARE = {
 def test_every_note_is_raised_and_shown(code):
     """A new code that no generated call raises needs a row in `RARE`."""
     if code in RARE:
-        assert code in set().union(*map(rendered, with_members(RARE[code](), FEW_MEMBERS)))
+        assert code in set().union(*map(rendered, with_members(RARE[code]())))
     else:
-        assert any(code in carried_out(name)[2] for name in ANALYSES)
+        assert any(code in carried_out(name, False)[2] for name in ANALYSES)

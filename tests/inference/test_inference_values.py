@@ -72,8 +72,8 @@ def test_the_interval_of_a_kurtosis():
     ratios = [reach(level, "kurtosis") / level.kurtosis for level in levels]
     assert 0 < min(ratios) < 1 < max(ratios)
     for level, r in zip(levels, ratios, strict=True):
-        high = level.kurtosis / ((1 - r) * (1 - r * r)) if r < 1 else inf
-        if r < 1 and level.kurtosis > 3:
+        high = level.kurtosis / ((1 - r) * (1 - r * r)) if r < 0.95 else inf
+        if r < 0.95 and level.kurtosis > 3:
             high += (high - level.kurtosis) * (3 - 9 / level.kurtosis) / sqrt(level.df["kurtosis"])
         expected = np.array([level.kurtosis / (1 + r), high])
         assert level.interval("kurtosis") == pytest.approx(expected)
