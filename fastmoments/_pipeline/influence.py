@@ -21,9 +21,15 @@ if TYPE_CHECKING:
 
 CODE = "influential_group"
 _FEWEST = 10  # Of fewer groups, one is bound to stand out. It is then named only if it is wild.
+_MOST_RESULTS = 1000  # The same holds among more results, where chance alone would name many.
 _WILD = 10.0  # A group is wild if it multiplies a variance by so much.
 _WILD_KURTOSIS = 100.0
 _CANCELLED = 1e-10  # A fourth moment this small beside its terms has about three digits left.
+
+
+def watched_statistics(study: Study) -> tuple[str, ...]:
+    """Those whose influential groups are to be found."""
+    return ("mu2",) if study.size > _MOST_RESULTS else ("mu2", "skewness", "kurtosis")
 
 
 def _note(
@@ -32,7 +38,7 @@ def _note(
     """On one group and one level. `found` has each statistic's estimate, and that influence."""
     estimate, first = next(iter(found.values()))
     is_wild = "mu2" in found and abs(estimate) > _WILD * abs(first.without)
-    if groups < _FEWEST and not is_wild:
+    if not is_wild and (groups < _FEWEST or study.size > _MOST_RESULTS):
         return
     column, say = study.model.left_out, ["dominates"]
     who = f"The unit with {column} = {label(first.id)}"

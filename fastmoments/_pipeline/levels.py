@@ -20,7 +20,7 @@ from .._inference.doubts import ENOUGH_GROUPS, bears_no_test, is_impossible, is_
 from .._inference.hypotheses import HYPOTHESES
 from .._inference.statistics import EVERY_STATISTIC, FIRST_NINE, STATISTICS, Estimates
 from .._report.results import Remark, Results, Vector
-from .influence import on_influential_groups, on_lost_digits
+from .influence import on_influential_groups, on_lost_digits, watched_statistics
 from .study import Study
 
 if TYPE_CHECKING:
@@ -28,7 +28,6 @@ if TYPE_CHECKING:
 
 NoteMaker = Callable[[int, int], Note]  # The note for a sample and a level.
 _TEST_COLUMNS = {name for test in HYPOTHESES for name in (f"{test}_p", f"_{test}_statistic")}
-_WATCHED = ("mu2", "skewness", "kurtosis")  # The statistics whose influential groups are found.
 
 
 def _one_note(make: NoteMaker, level: int, sample: int) -> list[Note]:
@@ -94,7 +93,7 @@ class Levels:
         """For a jackknife of some `width`, whose first columns are `statistics`, by level."""
         columns = len(self.statistics) * len(self.names)
         watched, repeats = np.zeros((self.study.size, width or columns), bool), list[int]()
-        watched[:, np.hstack(list(map(self._columns, _WATCHED)))] = True
+        watched[:, np.hstack(list(map(self._columns, watched_statistics(self.study))))] = True
         if self.study.options.joint:
             repeats += set(range(columns)).difference(*map(self._columns, self.statistics))
         return self.study.keep(columns, watched, repeats)

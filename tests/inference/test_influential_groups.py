@@ -70,6 +70,15 @@ def test_lost_digits_are_noted_just_where_rescaling_moves_the_estimate(estimator
     assert any("rounding" in note.message for note in notes_of(result, "id")) == is_noise
 
 
+def test_among_very_many_results_only_a_wild_group_is_named():
+    rows = with_a_code(20 * 1001)
+    rows["part"] = np.arange(len(rows["y"])) // 100
+    notes = fm.estimate_table(rows, "y", "id", by="part", se=True)["notes"].to_pylist()
+    named = {line // 2 for line, text in enumerate(notes) if "influential_group" in (text or "")}
+    assert 0 in named
+    assert len(named) < 10
+
+
 def test_ordinary_data_have_no_such_group():
     panel = fm.simulate([5000, 5])
     assert "influential_group" not in codes(fm.estimate_csr(panel.y, panel.offsets, se=True))
