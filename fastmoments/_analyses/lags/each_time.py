@@ -34,9 +34,9 @@ class WavePairSums(PairSums):
 
     def series(self, groups: Groups) -> tuple[Series, Ints]:
         """See `PairSums`."""
-        own = self.waves.of(groups.sample)
+        own, (series, first) = self.waves.of(groups.sample), self.waves.numbered(groups)
         starts = self.starts[own.start : own.stop + 1]
-        return self.waves.numbered(groups), read_only(starts - starts[0])
+        return series._replace(times=read_only(series.times - first)), read_only(starts - starts[0])
 
 
 class GroupCounts(WavePairSums):

@@ -43,16 +43,16 @@ class Waves(NamedTuple):
         combine.at(found, self.samples, values)
         return found
 
-    def numbered(self, groups: Groups) -> Series:
-        """Some groups' rows, with their waves in place of times."""
+    def numbered(self, groups: Groups) -> tuple[Series, int]:
+        """Some groups' rows with times that count the waves, and the time of the first wave."""
         series, times = self.timeline.series(groups), self.times[self.of(groups.sample)]
         if (span := times[-1] - times[0]) == len(times) - 1:
-            waves = series.times - times[0]
-        elif span < _LONGEST_TABLE:
+            return series, times.item(0)
+        if span < _LONGEST_TABLE:
             waves = times.searchsorted(np.arange(times[0], times[-1] + 1))[series.times - times[0]]
         else:
             waves = times.searchsorted(series.times)
-        return series._replace(times=read_only(waves))
+        return series._replace(times=read_only(waves)), 0
 
     def split(self, study: Study, shown: Numbers) -> tuple[Study, Ints, Ints]:
         """A study of the waves that are `shown`, and each of its results' sample and wave.

@@ -39,10 +39,12 @@ _SPARSEST = 12  # A tile takes no more cells once it has so many places for each
 class Tile(NamedTuple):
     """The rows of some cells, the windows of their sample, and scratch that is `TILE` wide."""
 
-    waves: Ints  # Of each row.
+    times: Ints
     y: Floats
     cells: Ints  # Gives each cell its rows.
+    groups: Ints  # Gives each outermost group its cells.
     weights: Floats  # Of each cell.
+    first_time: int  # A row's wave is its time less this.
     ends: Ints  # Like `centres`, as in `Windows`.
     centres: Floats
     values: Floats  # A row for each wave and one more, which start as NaN.
@@ -51,15 +53,12 @@ class Tile(NamedTuple):
 
 
 @kernel
-def find_examples(
-    tile: Tile, groups: Ints, next_group: Ints, taken: Ints, examples: Floats
-) -> None:
+def find_examples(tile: Tile, next_group: Ints, taken: Ints, examples: Floats) -> None:
     """Add to each window's `examples` of a and b, which are (waves, windows, 2, EXAMPLES).
 
-    `groups` gives each outermost group its cells. For each window, `taken` has the number of
-    examples, and `next_group` the first group that may give another.
+    For each window, `taken` has their number, and `next_group` the first that may give another.
     """
-    y = tile.values[:, 0]
+    y, groups = tile.values[:, 0], tile.groups
     for group in range(len(groups) - 1):
         for cell in range(groups[group], groups[group + 1]):
             low, high = fill(tile, cell, cell + 1)
@@ -76,13 +75,11 @@ def find_examples(
 @helper
 def room_until(tile: Tile, first: int, last: int) -> int:
     """The cell before which a tile must stop, if it starts at the `first` and may go to `last`."""
-    low, high, cells = len(tile.ends), 0, tile.cells
-    for cell in range(first, min(first + TILE, last)):
-        if cells[cell] < cells[cell + 1] and len(tile.ends) > _SPARSEST:
-            low, high = (
-                min(low, tile.waves[cells[cell]]),
-                max(high, tile.waves[cells[cell + 1] - 1]),
-            )
+    low, high, cells = tile.first_time + len(tile.ends), tile.first_time, tile.cells
+    for cell in range(first, min(first + TILE, last) if len(tile.ends) > _SPARSEST else 0):
+        if cells[cell] < cells[cell + 1]:
+            low = min(low, tile.times[cells[cell]])
+            high = max(high, tile.times[cells[cell + 1] - 1])
             if (cell - first) * (high - low) > _SPARSEST * (cells[cell + 1] - cells[first]):
                 return cell
     return min(first + TILE, last)
@@ -92,13 +89,16 @@ def room_until(tile: Tile, first: int, last: int) -> int:
 def fill(tile: Tile, first: int, last: int) -> tuple[int, int]:
     """Put some cells in the tile, and give their lowest and highest wave."""
     assume(tile.values.shape[1] == TILE)
-    low, high = len(tile.ends), -1
+    low, high, times, origin = len(tile.ends), -1, tile.times, tile.first_time
     for cell in range(np.uint64(first), np.uint64(last)):
         start, stop = np.uint64(tile.cells[cell]), np.uint64(tile.cells[cell + np.uint64(1)])
         if start < stop:
-            low, high = min(low, tile.waves[start]), max(high, tile.waves[stop - np.uint64(1)])
+            low, high = (
+                min(low, times[start] - origin),
+                max(high, times[stop - np.uint64(1)] - origin),
+            )
             for i in range(start, stop):
-                tile.values[np.uint64(tile.waves[i]), cell - np.uint64(first)] = tile.y[i]
+                tile.values[np.uint64(times[i] - origin), cell - np.uint64(first)] = tile.y[i]
     return low, high
 
 

@@ -59,13 +59,13 @@ class ShockSums(PlainSums):
     @remembered
     def block_totals(self, groups: Groups) -> Totals:
         """See `PlainSums`."""
-        windows, series = self.windows, self.windows.waves.numbered(groups)
-        tile = windows.tile(series, groups.sample, np.arange(windows.ends.shape[1]))
+        windows = self.windows
+        tile = windows.tile(groups, range(windows.ends.shape[1]))
         sums, used = np.zeros((*tile.ends.shape[:2], windows.sums)), np.zeros(len(tile.weights))
         sum_cells(tile, 0, len(used), sums, used)
         sums = np.hstack([sums.reshape(len(sums), -1), np.zeros((len(sums), 2))])
-        if len(used) > len(series.weights):
-            used = np.add.reduceat(used, series.groups[:-1])
+        if len(used) >= len(tile.groups):
+            used = np.add.reduceat(used, tile.groups[:-1])
         sums[0, ROWS_USED], sums[0, GROUPS_USED] = used.sum(), np.count_nonzero(used > 0)
         return Totals(np.r_[windows.waves.of(groups.sample)], sums)
 
@@ -91,10 +91,8 @@ class ShockSums(PlainSums):
         self, groups: Groups, starts: Ints, totals: Floats, room: Ints, share: float = 1.0
     ) -> Replicates:
         """Leave out each run of groups between `starts`, with `room` for each result's rows."""
-        windows, own = self.windows, self.windows.waves.of(groups.sample)
-        series = windows.waves.numbered(groups)
-        tile = windows.tile(series, groups.sample, np.array(self.swept))
-        units = series.groups[starts - groups.start]
+        tile, own = self.windows.tile(groups, self.swept), self.windows.waves.of(groups.sample)
+        units = tile.groups[starts - groups.start]
         solver, around = self._solver(totals, own, share), np.zeros((0, 0, 2, FIELDS))
         if self.results is None:
             full, around = self.solve(totals, own), np.zeros((2, len(totals) + 2, 2, FIELDS))

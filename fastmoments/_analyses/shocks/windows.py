@@ -9,13 +9,13 @@ first two recur as they are under the next larger `serial_lags`. The check of sp
 and a `DISTANT` one, which shares no shock with it.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._base.arrays import Floats, Ints, aligned
 from ..._compiled.reduction.sums import Groups
-from ..._engines.timeline import Series
 from ..._pipeline.in_time import medians
 from ..._pipeline.study import Study
 from ..lags.kernels import EXAMPLES
@@ -38,14 +38,14 @@ class Windows(NamedTuple):
     next_lags: Ints  # For each sample, the least larger `serial_lags` that changes a window.
     sums: int  # How many a window has: see `cumulants`.
 
-    def tile(self, series: Series, sample: int, chosen: Ints) -> Tile:
-        """An empty tile for some numbered rows, and for some of the windows."""
-        own = self.waves.of(sample)
+    def tile(self, groups: Groups, chosen: Sequence[int]) -> Tile:
+        """An empty tile for the rows of some groups, and for some of the windows."""
+        own, (series, first) = self.waves.of(groups.sample), self.waves.numbered(groups)
         ends, centres = self.ends[own].take(chosen, axis=1), self.centres[own].take(chosen, axis=1)
         values, marks = aligned((len(ends) + 1, TILE)), aligned((len(ends) + 1, TILE))
         values[:] = np.nan
         terms = aligned((len(chosen) * self.sums, TILE)).reshape(len(chosen), -1, TILE)
-        return Tile(*series[:3], series.cell_weights, ends, centres, values, marks, terms)
+        return Tile(*series[:4], series.cell_weights, first, ends, centres, values, marks, terms)
 
 
 def _ends(times: Ints, lags: int) -> Ints:
@@ -64,9 +64,10 @@ def _examples(groups: Groups, windows: Windows) -> Floats:
     ends = windows.ends[windows.waves.of(groups.sample)]
     wanted, taken = (ends < len(ends)).all(axis=-1), np.zeros(ends.shape[:2], np.int64)
     examples = np.full((*taken.shape, 2, EXAMPLES), np.nan)
-    for series in map(windows.waves.numbered, growing_blocks(groups) if wanted.any() else ()):
-        tile = windows.tile(series, groups.sample, np.arange(ends.shape[1]))
-        find_examples(tile, series.groups, np.zeros_like(taken), taken, examples)
+    for some in growing_blocks(groups) if wanted.any() else ():
+        find_examples(
+            windows.tile(some, range(ends.shape[1])), np.zeros_like(taken), taken, examples
+        )
         if (taken[wanted] == EXAMPLES).all():
             break
     return examples
