@@ -6,31 +6,27 @@ window. The loops over a tile's columns are plain enough for the compiler to vec
 """
 
 from math import nan
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._base.arrays import Floats, Ints
 from ..._compiled.kernels.compiling import helper, kernel
-from ..._compiled.kernels.lanes import WIDE, assume, first_lane, load_wide, totals
-from ..lags.kernels import EXAMPLES
-from .cumulants import (
-    AA,
-    AAA,
-    AAAB,
-    AAB,
-    AABB,
-    AB,
-    ABB,
-    BB,
-    CUBES,
-    FOURTHS,
-    ONE,
-    PERSONS,
-    SQUARED,
-    A,
-    B,
+from ..._compiled.kernels.lanes import (
+    WIDE,
+    WIDTH,
+    assume,
+    first_lane,
+    if_missing,
+    load,
+    load_wide,
+    repeat,
+    store,
+    totals,
+    wide_lane_numbers,
 )
+from ..lags.kernels import EXAMPLES
+from .cumulants import CUBES, FOURTHS, PERSONS, SQUARED
 
 TILE = 64  # Columns.
 _SPARSEST = 12  # A tile takes no more cells once it has so many places for each of their rows.
@@ -103,13 +99,11 @@ def fill(tile: Tile, first: int, last: int) -> tuple[int, int]:
 
 
 @helper
-def _write_terms(terms: Floats, at: int, i: int, w: float, a: float, b: float) -> None:
+def _terms(w: Any, a: Any, b: Any) -> tuple[Any, ...]:
+    """Each of `TERMS` times w, for numbers or for lanes."""
     wa, wb = w * a, w * b
-    terms[at + ONE, i], terms[at + A, i], terms[at + B, i], terms[at + AB, i] = w, wa, wb, wa * b
     aa, bb = wa * a, wb * b
-    terms[at + AA, i], terms[at + AAA, i], terms[at + AAAB, i] = aa, aa * a, aa * a * b
-    terms[at + BB, i], terms[at + ABB, i] = bb, bb * a
-    terms[at + AAB, i], terms[at + AABB, i] = aa * b, aa * b * b
+    return w, wa, wb, wa * b, aa, bb, aa * b, bb * a, aa * a, aa * a * b, aa * b * b
 
 
 @helper
@@ -125,9 +119,11 @@ def _write_window(
         a, b = one[i] - two[i] - centre_a, three[i] - four[i] - centre_b
         present, a, b = (1.0, a, b) if a + b == a + b else (0.0, 0.0, 0.0)
         w = present * weights[i] if weighted else present
-        _write_terms(terms, 0, i, w, a, b)
+        for k, term in enumerate(_terms(w, a, b)):
+            terms[k, i] = term
         if weighted:
-            _write_terms(terms, SQUARED, i, w * w, a, b)
+            for k, term in enumerate(_terms(w * w, a, b)):
+                terms[SQUARED + k, i] = term
             terms[PERSONS, i], terms[CUBES, i], terms[FOURTHS, i] = present, w**3, w**4
 
 
@@ -141,17 +137,40 @@ def write_terms(tile: Tile, wave: int, window: int, first: int, count: int) -> N
 
 
 @helper
-def _add_columns(terms: Floats, count: int, sums: Floats) -> None:
-    assume(terms.shape[1] == TILE)
-    for k in range(np.uint64(len(sums))):
-        if count == TILE:
-            lanes = load_wide(terms, (k, 0))
-            for i in range(WIDE, TILE, WIDE):
-                lanes += load_wide(terms, (k, i))
-            sums[k] += first_lane(totals(lanes, lanes, lanes, lanes))
-        else:
-            for i in range(count):
-                sums[k] += terms[k, i]
+def _add_window(tile: Tile, wave: int, window: int, first: int, count: int, sums: Floats) -> None:
+    """Add up the `terms` of a window. Without weights, they need never be written."""
+    zero = wide_lane_numbers() * 0.0
+    if len(sums) > SQUARED:
+        write_terms(tile, wave, window, first, count)
+        for k in range(len(sums)):
+            row, lanes, whole = tile.terms[window, k], zero, count - count % WIDE
+            for i in range(0, whole, WIDE):
+                lanes += load_wide(row, i)
+            sums[k] += first_lane(totals(lanes, lanes, lanes, lanes)) + row[whole:count].sum()
+        return
+    values, ends, centres = tile.values, tile.ends[wave, window], tile.centres[wave, window]
+    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = s8 = s9 = s10 = zero
+    for i in range(0, count, WIDE):
+        a = load_wide(values, (ends[0], i)) - load_wide(values, (ends[1], i)) - centres[0]
+        b = load_wide(values, (ends[2], i)) - load_wide(values, (ends[3], i)) - centres[1]
+        t = _terms(
+            if_missing(a + b, 0.0, 1.0), if_missing(a + b, 0.0, a), if_missing(a + b, 0.0, b)
+        )
+        s0, s1, s2, s3, s4, s5 = s0 + t[0], s1 + t[1], s2 + t[2], s3 + t[3], s4 + t[4], s5 + t[5]
+        s6, s7, s8, s9, s10 = s6 + t[6], s7 + t[7], s8 + t[8], s9 + t[9], s10 + t[10]
+    for k, lanes in enumerate((s0, s1, s2, s3, s4, s5, s6, s7, s8, s9, s10)):
+        sums[k] += first_lane(totals(lanes, lanes, lanes, lanes))
+
+
+@helper
+def _mark(tile: Tile, ends: tuple[int, int, int, int], count: int) -> None:
+    assume(tile.values.shape[1] == TILE and tile.marks.shape[1] == TILE)
+    for i in range(0, count, WIDTH):
+        lacking = repeat(0.0)
+        for end in ends:
+            lacking += load(tile.values, (end, i))
+        for end in ends:
+            store(tile.marks, (end, i), if_missing(lacking, load(tile.marks, (end, i)), 1.0))
 
 
 @kernel
@@ -160,21 +179,18 @@ def sum_cells(tile: Tile, first: int, last: int, sums: Floats, used: Floats) -> 
 
     Add to `used` each cell's rows that lie in one of the first two windows of some wave.
     """
-    lowest, highest, persons = len(sums), -1, PERSONS if sums.shape[2] > SQUARED else ONE
+    lowest, highest = len(sums), -1
     while first < last:
         count = room_until(tile, first, last) - first
         low, high = fill(tile, first, first + count)
         for wave in range(low, high + 1):
             for window in range(sums.shape[1]):
-                ends, present = tile.ends[wave, window], tile.terms[window, persons]
+                ends = tile.ends[wave, window]
                 if max(ends[0], ends[1], ends[2], ends[3]) > high or min(ends[1], ends[3]) < low:
                     continue
-                write_terms(tile, wave, window, first, count)
-                _add_columns(tile.terms[window], count, sums[wave, window])
-                for end in range(4 if window < 2 else 0):
-                    marks = tile.marks[ends[end]]
-                    for i in range(count):
-                        marks[i] += present[i]
+                _add_window(tile, wave, window, first, count, sums[wave, window])
+                if window < 2:
+                    _mark(tile, (ends[0], ends[1], ends[2], ends[3]), count)
         for wave in range(low, high + 1):
             values, marks, rows = tile.values[wave], tile.marks[wave], used[first:]
             for i in range(count):
