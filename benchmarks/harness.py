@@ -21,7 +21,7 @@ THREADS = available_threads()
 Call = Callable[[], Any]
 
 
-_LONG_RACE = 2.5  # Seconds.
+_LONG_RACE = 2  # Seconds.
 
 
 class Run(NamedTuple):

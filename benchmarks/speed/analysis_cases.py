@@ -187,13 +187,15 @@ def growth(run: Run) -> Iterator[Finding]:
 
 def many_outcomes(run: Run) -> Iterator[Finding]:
     """`correlations` has a result for each pair, so ten times the outcomes give 100 times those."""
-    count, rng = 20 if run.tiny else 200, np.random.default_rng(0)
+    count, rng = 20 if run.tiny else 200 // run.shrink, np.random.default_rng(0)
     person = np.arange(2500) // 10
     values = rng.normal(size=(count, 2500)) + rng.normal(size=2500)
     rows = pa.table({"person": person, **{f"y{i}": y for i, y in enumerate(values)}})
     call = partial(fm.correlations, rows, rows.column_names[1:], "person", se=True)
-    assert_allclose(np.mean(call().to_arrow()["correlation"][1::2]), 0.5, atol=0.05)
-    yield holds("`correlations` of 200 outcomes, `se`", peak_memory(call), "the target", 2.5e9, 1)
+    results = []
+    peak = peak_memory(lambda: results.append(call()))
+    assert_allclose(np.mean(results[0].to_arrow()["correlation"][1::2]), 0.5, atol=0.05)
+    yield holds("`correlations` of 200 outcomes, `se`", peak, "the target", 2.5e9, 1)
 
 
 CASES = (every_analysis, crossed_beside_duckdb, growth, many_outcomes)
