@@ -148,3 +148,13 @@ def test_joint_results_of_separate_fits_say_that_their_means_cannot_be_compared(
     for common in False, True:
         results = fm.estimate(trial(), "y", "clinic", common_fit=common, **keywords)
         assert ("means_not_compared" in codes(results[0])) is not common
+
+
+def test_serial_lags_leaves_the_error_of_an_adjusted_mean_as_it_is():
+    data = trial() | {"t": np.arange(360) % 6}
+    keywords = {"by": "arm", "covariates": "x", "common_fit": True, "se": True, "order": 2}
+    plain, spaced = (
+        fm.estimate_table(data, "y", "clinic", time="t", serial_lags=lags, **keywords)
+        for lags in (None, 1)
+    )
+    assert_allclose(spaced["mean_se"], plain["mean_se"])

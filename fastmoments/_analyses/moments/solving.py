@@ -140,7 +140,8 @@ def _add_errors(levels: Levels, summed: Summed, method: Method) -> None:
     from .errors import add_errors
 
     kept = {"mean": levels.values["mean"]}
-    if method.serial_lags is not None and levels.study.model.cluster is None:
+    study = levels.study
+    if method.serial_lags is not None and not (study.model.cluster or study.correction):
         kept["mean_se"] = levels.values["mean_se"]  # Its jackknife sees only rows with a time.
     job = summed.job.with_settings({MEAN_REFERENCE: np.nan_to_num(kept["mean"][:, 0])})
     levels.values |= job.values(summed.sums, ("mean",))
