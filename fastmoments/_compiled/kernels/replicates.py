@@ -35,6 +35,14 @@ def _merge(a: Floats, b: Floats, sums: int, out: Floats) -> None:
 
 
 @kernel
+def add_runs(rows: Floats, bounds: Ints, sums: int, totals: Floats) -> None:
+    """Merge into `totals` each run of rows, which are so many plain sums and then maxima."""
+    for run in range(len(bounds) - 1):
+        for i in range(bounds[run], bounds[run + 1]):
+            _merge(totals[run], rows[i], sums, totals[run])
+
+
+@kernel
 def add_all_but_each(rows: Floats, bounds: Ints, outside: Floats, sums: int, rest: Floats) -> None:
     """`merging.merge_all_but_each` for rows of plain sums, which maxima may follow.
 

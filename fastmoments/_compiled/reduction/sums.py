@@ -20,7 +20,7 @@ from ..._base.arrays import Floats, Ints, Numbers, Words, read_only
 from ..._base.arrow import from_numpy
 from ..._base.threads import Pool
 from ..kernels.cell_sums import COUNT
-from ..kernels.replicates import add_all_but_each
+from ..kernels.replicates import add_all_but_each, add_runs
 from .nested import Nested, TimedRows
 
 BLOCK_GROUPS = 4096  # Outermost groups in a block of plain sums, unless an analysis says otherwise.
@@ -312,12 +312,9 @@ class PlainSums(ABC):
 
     def merge(self, sums: Floats, bounds: Ints) -> Floats:
         """See `Sums`. No run is empty."""
-        first_maximum, starts = self.width - self.maxima, bounds[:-1]
-        with np.errstate(all="ignore"):
-            added = np.add.reduceat(sums[:, :first_maximum], starts)
-        if not self.maxima:
-            return added
-        return np.hstack([added, np.maximum.reduceat(sums[:, first_maximum:], starts)])
+        totals, sums = self.empty(len(bounds) - 1), np.require(sums, np.float64, "CW")
+        add_runs(sums, as_bounds(bounds), self.width - self.maxima, totals)
+        return totals
 
     def all_but_each(self, sums: Floats, bounds: Ints, outside: Floats) -> Floats:
         """See `Sums`."""
