@@ -55,9 +55,8 @@ class Covariance:
         lacking = np.isnan(matrix).any(axis=0) if self.as_root else np.isnan(matrix[at].diagonal())
         half = np.nan_to_num(matrix) @ gradients.T
         found = half.T @ half if self.as_root else gradients @ half[at]
-        unknown = gradients[:, lacking].any(
-            axis=1
-        )  # An estimate without an error spoils no others.
+        # An estimate without an error spoils only the functions that read it.
+        unknown: Any = gradients[:, lacking].any(axis=1)
         return np.where(unknown | unknown[:, None], np.nan, found)
 
     def without(self, places: Ints) -> "Covariance":

@@ -312,7 +312,7 @@ class PlainSums(ABC):
 
     def merge(self, sums: Floats, bounds: Ints) -> Floats:
         """See `Sums`. No run is empty."""
-        totals, sums = self.empty(len(bounds) - 1), np.require(sums, np.float64, "CW")
+        totals, sums = self.empty(len(bounds) - 1), np.require(sums, np.float64, ["C", "W"])
         add_runs(sums, as_bounds(bounds), self.width - self.maxima, totals)
         return totals
 
