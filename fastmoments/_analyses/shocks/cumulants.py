@@ -1,8 +1,8 @@
 """A window's unbiased joint cumulants of a and b, from the sums of their powers.
 
-Each is an average over tuples of distinct persons 1 to 4, as docs/method.md defines it, and a12 is
-person 1's a less person 2's. A window's sums are those of `TERMS` times the weight w. Under
-sampling weights the same follow with w², and then the sums of 1, w³ and w⁴.
+Each is an average < > over tuples of distinct persons 1 to 4, where a12 is person 1's a less person
+2's. A window's sums are those of `TERMS` times the weight w. Under sampling weights the same follow
+with w², and then the sums of 1, w³ and w⁴.
 """
 
 from math import nan
