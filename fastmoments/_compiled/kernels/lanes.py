@@ -263,7 +263,7 @@ def load_columns(_: Any, array: Any, at: Any) -> Any:
             rows = [(builder.load(place), 0) for place in places]
         else:
             rows = [(start, 0) for start in cgutils.unpack_tuple(builder, values[1])]
-        columns = []
+        columns: list[Any] = []
         for across in 0, 2:
             read = partial(_read, context, builder, array, values[0])
             pairs = [read(start, across, down, 2) for start, down in rows]
