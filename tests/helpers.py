@@ -78,7 +78,10 @@ def assert_same_table(table, expected, rtol=1e-9):
     for name, column in zip(table.column_names, table.columns, strict=True):
         if name == "coefficients":
             continue
-        if column.type == "double":
+        if name == "coefficient_se":
+            for ours, theirs in zip(column.to_pylist(), expected[name].to_pylist(), strict=True):
+                assert dict(ours or ()) == pytest.approx(dict(theirs or ()), rel=rtol, nan_ok=True)
+        elif column.type == "double":
             np.testing.assert_allclose(column, expected[name], rtol, 1e-12, err_msg=name)
         else:
             assert column.to_pylist() == expected[name].to_pylist(), name
