@@ -45,7 +45,7 @@ def gap_counts(values: Values, name: str, estimate: Floats, se: Floats | float) 
     error, since the interval is then false.
     """
     gap, tenth = np.abs(estimate - values[f"check_{name}"]), 0.1 * np.abs(estimate)
-    material = {"mu2": tenth, "skewness": 0.25, "kurtosis": np.maximum(tenth, 0.5)}[name]
+    material = 0.25 if name == "skewness" else np.maximum(tenth, 0.5 if name == "kurtosis" else 0)
     least = np.fmin(material, np.maximum(material / 2, values[f"{name}_se"]))
     found: Numbers = (gap > 3 * se) & (gap > least)
     return found

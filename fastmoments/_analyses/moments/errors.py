@@ -34,7 +34,7 @@ def _by_level(name: Callable[[int], Hashable], values: Floats) -> dict[Hashable,
     return {name(level): column for level, column in enumerate(values.T[::-1])}
 
 
-def _null_jobs(summed: Summed, values: Values) -> list[Job]:
+def _null_jobs(summed: Summed, values: Values, method: Method) -> list[Job]:
     """For the variances of mu3 and kappa4 if their level is normal: with pooled and own noise."""
     job: Job = summed.job
     for name, slopes in job.values(summed.sums, SLOPES).items():
@@ -47,7 +47,7 @@ def _null_jobs(summed: Summed, values: Values) -> list[Job]:
     variance = np.nan_to_num(values["positive_mu2"])
     for order, cumulants in cumulants_from(variance, skewness, excess).items():
         job = job.with_settings(_by_level(partial(estimated_cumulant, order), cumulants))
-    both = (NullVariances(job.formulas.weighting, own_noise) for own_noise in (False, True))
+    both = (NullVariances(method.rule, own_noise) for own_noise in (False, True))
     return [job._replace(formulas=formulas, names=NullCovariance._fields) for formulas in both]
 
 
@@ -145,7 +145,9 @@ def add_errors(levels: Levels, summed: Summed, method: Method) -> None:
     else:
         orders = np.full_like(values["count"], method.order)
         if method.order > 2:
-            checking, *nulls = samples.sums(_check_job(job, orders), *_null_jobs(summed, values))
+            checking, *nulls = samples.sums(
+                _check_job(job, orders), *_null_jobs(summed, values, method)
+            )
             pooled, own = (null.job.values(null.sums, NullCovariance._fields) for null in nulls)
             values |= for_informative_weights(for_unequal_spread(pooled, own), values)
         else:  # There are no tests.
