@@ -45,19 +45,24 @@ def joint_and_clusters(run: Run) -> Iterator[Finding]:
 
 
 def one_day(run: Run) -> Iterator[Finding]:
-    """A lake with a folder for each of 45 days, of 500,000 rows each."""
-    rows, lake = skewed_panel(run.size(25_000), (3, 37)).to_arrow(), run.scratch / "lake"
+    """A lake with a folder for each of 45 days. The other days' files are links to one."""
     days = np.datetime64("2025-01-01") + np.arange(45).astype("m8[D]")
-    for shift, day in enumerate(days):
-        (folder := lake / f"day={day}").mkdir(parents=True)
-        shifted = rows.set_column(1, "y", [rows["y"].to_numpy() * (1 + shift)])
-        pq.write_table(shifted, folder / "part.parquet")
-    calls = {
-        OURS: partial(fm.estimate, lake, "y", "group", where=f"day == '{days[30]}'"),
-        "its folder": partial(fm.estimate, lake / f"day={days[30]}", "y", "group"),
-    }
-    assert_allclose(*([level.mu4 for level in call()] for call in calls.values()), rtol=1e-12)
-    yield costs("`where` on one day of 45", run.race(calls), "its folder", 1.5).in_table("targets")
+    for size, groups in ("500,000", 25_000), ("5M", 250_000):
+        rows, lake = skewed_panel(run.size(groups), (3, 37)).to_arrow(), run.scratch / f"{groups}"
+        pq.write_table(rows.set_column(1, "y", [2 * rows["y"].to_numpy()]), f"{lake}.parquet")
+        for day in days:
+            (folder := lake / f"day={day}").mkdir(parents=True)
+            if day == days[30]:
+                pq.write_table(rows, folder / "part.parquet")
+            else:
+                (folder / "part.parquet").hardlink_to(f"{lake}.parquet")
+        calls = {
+            OURS: partial(fm.estimate, lake, "y", "group", where=f"day == '{days[30]}'"),
+            "its folder": partial(fm.estimate, lake / f"day={days[30]}", "y", "group"),
+        }
+        assert_allclose(*([level.mu4 for level in call()] for call in calls.values()), rtol=1e-12)
+        case = f"`where` on one day of 45, of {size} rows each"
+        yield costs(case, run.race(calls), "its folder", 1.5).in_table("targets")
 
 
 CASES = (corrected_fit, joint_and_clusters, one_day)
