@@ -51,7 +51,7 @@ def _failures(cells: Cells, columns: Sequence[str]) -> str:
             worst = misses[0]
             level = f"lag {worst.level}" if worst.level.isdigit() else worst.level
             lines.append([row, column, f"{level} `{worst.name}` {worst.measure} {worst.share:.0%}"])
-    return table(["departure", "analysis", "worst figure"], lines)
+    return table(["departure", "analysis", "worst figure"], lines) if lines else "No cell fails."
 
 
 def _rates(cells: Cells, columns: Sequence[str]) -> str:
