@@ -166,7 +166,8 @@ def measured(row: str, column: str, draws: int | None = None) -> list[Figure]:
     rng = np.random.default_rng(list(f"{row} {subject.layout}".encode()))
     size = _POPULATION if draws is None else 20 * draws * departure.groups
     population = draw(departure, subject.layout, min(size, _POPULATION) // departure.groups, rng)
-    draws = draws or subject.draws
+    is_slow = departure.correct_fit and subject.layout == "crossed"  # About a second a draw.
+    draws = draws or (100 if is_slow else subject.draws)
     panels = draw(departure, subject.layout, draws, rng)
     with warnings.catch_warnings(action="ignore", category=fm.MomentsWarning):
         result = getattr(fm, subject.function)(
