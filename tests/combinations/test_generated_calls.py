@@ -34,6 +34,7 @@ from panels import with_dropout
 
 ANALYSES = all_analyses()
 FEW_ROWS = 12
+SLOW_OPTIONS = {"crossed": ["correct_fit"]}  # Left to the slow tests, as those for reading are.
 
 
 def letters(text):
@@ -70,7 +71,8 @@ def with_members(result, in_full=False):
 @cache
 def carried_out(name, in_full):
     """An analysis's plan, with its calls that gave a result and the codes that these showed."""
-    plan = Plan(ANALYSES[name], without=() if in_full else options_of(Reading))
+    without = () if in_full else [*options_of(Reading), *SLOW_OPTIONS.get(name, ())]
+    plan = Plan(ANALYSES[name], without)
     calls, codes, can_draw = [], set(), in_full and find_spec("matplotlib")
 
     def attempt(keywords):

@@ -112,6 +112,12 @@ MOVED = [
         when=lambda keywords: keywords.keys() & {"covariates", "categorical"},
         to=("nan", None),
     ),
+    Moved(
+        "Under serial_lags the mean is now in the jackknife, so its differences have errors.",
+        "estimate",
+        "/mean_diff_(se|p)/",
+        when=lambda keywords: "serial_lags" in keywords,
+    ),
     Moved("An effect's error includes that of the mean.", "effects", r"/effect_(sd|low|high)\b"),
 ]
 
