@@ -17,11 +17,11 @@ from .._data.covariates import freedom
 from .._data.labels import INTEGER
 from .._inference.statistics import STATISTICS
 from .._options.model import RESIDUAL
+from .study import Study
 
 if TYPE_CHECKING:
     from .._data.covariates.fit import Key
     from .._data.covariates.probes import Estimator
-    from .study import Study
 
 CUMULANTS = ("mu2", "mu3", "kappa4")
 _NEGLIGIBLE = 0.01  # Standard errors. The manual promises twice this, since the bound is rough.

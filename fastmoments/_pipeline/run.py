@@ -67,6 +67,10 @@ def _solved(analysis: Analysis, parts: Parts, call: Call, model: Model) -> Resul
         )
     with logged("Solve"):
         study = Study.of(analysis, model, call.options, shards, findings, tally, stage)
+        if stage:
+            from .fit_review import notes_on_fit
+
+            study = replace(study, review_fit=notes_on_fit)
         results = analysis.solve(study)
     del study.samples.shards  # Notes that are worded later keep the study, but need no cells.
     return results

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from math import isnan
@@ -145,6 +145,7 @@ class Study:
     groups_used: Floats | float = np.inf  # See `resting_on`.
     estimates: Values | None = None  # The levels', by which the fit's effect on them is judged.
     correction: Correction | None = None  # See `fit_review.with_correction`.
+    review_fit: Callable[[Study], Mapping[int, Sequence[Note]]] | None = None  # With covariates.
 
     @classmethod
     def of(
@@ -259,11 +260,7 @@ class Study:
     @cached_property
     def overfitted(self) -> Mapping[int, Sequence[Note]]:
         """By sample, a note for each level of which the fit has taken much."""
-        if self.first_stage is None:
-            return {}
-        from .fit_review import notes_on_fit
-
-        return notes_on_fit(self)
+        return self.review_fit(self) if self.review_fit else {}
 
     def out_of_range(self, sample: int, size: float) -> InputError:
         """The error for values of about some size, whose powers leave the range of float64."""

@@ -184,8 +184,8 @@ class LevelForm(Form):
         """See `Form`."""
         meanings = [_meaning(name, section) for name in ("mean", "design_effect") if name in shown]
         meanings = [f"the {meaning}" for meaning in meanings if meaning != "mean"]
-        if "count" in shown and (counted := section.facts.get("_counted", "units")) != "units":
-            meanings.append(f"the {counted}")
+        if "count" in shown and section.facts.get("estimator") == "shocks":
+            meanings.append("units that count once in each wave")
         return f"The table gives {' and '.join(meanings)}." if meanings else ""
 
     def also_shown(self, sections: Sequence[Section]) -> list[Column]:

@@ -302,5 +302,6 @@ def test_the_toy_is_right_and_is_the_manuals():
 
 def test_editors_offer_only_public_names():
     folder = ROOT / "fastmoments"
-    assert {path.stem for path in folder.iterdir() if path.name[0] != "_"} == {"datasets", "py"}
+    public = {path.stem for path in folder.iterdir() if path.name[0] != "_"}
+    assert public == {"datasets", "paper", "py"}
     assert [name for name in dir(fm) if name[0] != "_"] == sorted(fm.__all__)

@@ -544,5 +544,5 @@ def test_unequal_spread_is_doubted_with_the_bias_that_it_causes(spread):
 def test_a_table_says_that_its_units_count_each_person_once_for_each_wave(wages):
     result = fm.shocks(wages, "lwage", "nr", "year")
     assert result["transitory"].count == 545 * 6
-    assert "units, summed over waves" in result.to_latex()
-    assert "summed over waves" not in result.to_latex(statistics="mu2")
+    assert "count once in each wave" in result.to_latex()
+    assert "in each wave" not in result.to_latex(statistics="mu2")

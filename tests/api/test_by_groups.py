@@ -71,6 +71,7 @@ def test_a_minimum_count_blanks_everything():
         assert all(row["count"] and row["coefficients"] for row in table.to_pylist()[:shown])
         for row in table.to_pylist()[shown:]:
             assert row.pop("notes") == f"suppressed: Not shown: fewer than {least} 'g' units."
+            assert (row.pop("note_codes"), row.pop("has_doubt")) == (["suppressed"], False)
             left = [key for key, value in row.items() if value is not None and value == value]
             assert left[:5] == ["k", "y", "level", "weighting", "estimator"]
             assert left[5:] == ["covariates", "se_method", "clustered_by"]

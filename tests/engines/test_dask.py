@@ -302,8 +302,11 @@ def test_a_worker_killed_in_mid_run(client, tmp_path):
     class Killer(distributed.WorkerPlugin):
         """Kills one worker as it starts on the shuffled cells, so that its parts are lost."""
 
+        has_shuffled = False
+
         def transition(self, key, start, finish, **_):
-            if finish == "executing" and "on_shard" in str(key):
+            self.has_shuffled |= "shuffle" in str(key)
+            if finish == "executing" and self.has_shuffled and str(key).startswith("call"):
                 try:
                     fuse.unlink()
                 except FileNotFoundError:

@@ -296,8 +296,9 @@ def test_a_time_format(spark):
 
 
 def test_no_keyword_is_untried():
-    refusing = {"missing", "scheduler"}  # See the test of bad input.
+    refusing = {"missing", "scheduler", "nulls"}  # Bad input has its test; `nulls` reads no row.
     tried = refusing.union(FOR_A_TERM, FOR_A_TIME, *CHOICES.values(), VARIANTS["serial_lags"][1])
+    tried |= {"cluster", "joint", "correct_fit", "common_fit"}  # Each pair has a test of its own.
     for function in (fm.estimate, fm.estimate_table):
         parameters = inspect.signature(function).parameters.values()
         assert {p.name for p in parameters if p.kind is p.KEYWORD_ONLY} <= tried

@@ -78,7 +78,8 @@ def test_a_file_gives_the_study_of_its_table(order, stored):
     options = {"by": "half", "compare": "half", "covariates": "x", "where": "firm != 4", "se": True}
     found = fm.estimate_table(stored(ordered(ROWS, order)), "y", LEVELS, time="year", **options)
     untimed = fm.estimate_table(ROWS, "y", LEVELS, **options)
-    assert_same_table(found.drop_columns("notes"), untimed.drop_columns("notes"))
+    notes = ["notes", "note_codes", "has_doubt"]
+    assert_same_table(found.drop_columns(notes), untimed.drop_columns(notes))
 
 
 def test_sorted_rows_are_not_copied():

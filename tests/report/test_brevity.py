@@ -89,9 +89,9 @@ def test_intervals_are_in_tables_and_json(study, command):
     assert f"{high:.3g}" in command(*line, "--intervals")[1]
 
 
-def test_a_by_group_says_how_to_get_its_covariance(study):
-    with pytest.raises(fm.InputError, match="where in place of by"):
-        study[0].covariance()
+def test_a_by_group_has_its_covariance(study):
+    variance = study[0].covariance([(0, "mu2")]).item()
+    assert variance == pytest.approx(study[0][0].se["mu2"] ** 2)
 
 
 def test_variance_is_a_name_for_mu2(wages):

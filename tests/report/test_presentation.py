@@ -123,13 +123,11 @@ def test_plot_shows_estimates_intervals_and_the_normal(wages):
     figure = result.plot(confidence=0.9)
     assert [axes.get_title() for axes in figure.axes] == ["Variance share", "Skewness", "Kurtosis"]
     kurtosis = figure.axes[2]
-    assert [line.get_ydata()[0] for line in kurtosis.lines] == [
-        result[0].kurtosis,
-        result[1].kurtosis,
-        3,
-    ]
+    drawn = [line for line in kurtosis.lines if line.get_label() != "ends off the scale"]
+    assert [line.get_ydata()[0] for line in drawn] == [result[0].kurtosis, result[1].kurtosis, 3]
     (segment,) = kurtosis.collections[1].get_segments()
-    assert tuple(segment[:, 1]) == pytest.approx(result[1].interval("kurtosis", confidence=0.9))
+    low, high = result[1].interval("kurtosis", confidence=0.9)
+    assert tuple(segment[:, 1]) == pytest.approx((low, min(high, kurtosis.get_ylim()[1])))
     assert figure._repr_png_().startswith(b"\x89PNG")
 
 

@@ -86,8 +86,8 @@ def test_a_negative_variance_is_not_to_be_reported_if_the_weighting_is_noisy():
         results = (estimate([3000, sizes], [1e-4, 1], seed)[1] for seed in range(20))
         return message(next(r for r in results if r[0].mu2 < 0), "negative_variance")
 
-    assert "Report it as it is" in advice(5)
-    assert "Report it as it is" not in advice(pareto)
+    assert "Report the variance as it is" in advice(5)
+    assert "Report the variance as it is" not in advice(pareto)
 
 
 @pytest.mark.filterwarnings("error")

@@ -157,7 +157,8 @@ def test_time_changes_no_difference_between_by_groups_that_share_people(wages):
         fm.estimate_table(wages, "lwage", "nr", by="union", compare="union", time=time)
         for time in ("year", None)
     )
-    assert_same_table(timed.drop_columns("notes"), plain.drop_columns("notes"))
+    notes = ["notes", "note_codes", "has_doubt"]
+    assert_same_table(timed.drop_columns(notes), plain.drop_columns(notes))
 
 
 def test_each_by_group_is_checked_alone_and_a_hidden_one_not_at_all():

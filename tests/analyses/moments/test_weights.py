@@ -190,5 +190,5 @@ def test_a_weight_that_varies_within_a_group_names_it(odd):
     table = rows([1.0, 2, 3, 4])
     weights = np.array(table["w"].to_pylist())
     weights[12] = odd
-    with pytest.raises(fm.InputError, match=r"person = 2: .* choose one wave's weight"):
+    with pytest.raises(fm.InputError, match=r"person = 2: .* give one wave's weight .* For pupils"):
         fm.estimate(table.set_column(2, "w", [weights]), "y", "person", weights="w")
