@@ -20,6 +20,7 @@ class Keep(NamedTuple):
     joint: bool = False  # or between all targets.
     watched: Numbers | None = None  # True for the estimates whose influential groups are wanted.
     repeats: Sequence[int] = ()  # Columns that only repeat others, which a joint matrix leaves out.
+    least_ratio: float = 0.0  # Of a watched estimate to that without an influential group.
 
 
 @dataclass(frozen=True, eq=False)

@@ -105,7 +105,8 @@ class Jackknife:
         joint = keep.joint and len(full) > 1
         paired = 0 if joint or len(full) * keep.columns**2 > MOST_KEPT else keep.columns
         arrays = padded(full, np.nan), padded(self._scale), watched
-        self._refits = refits = Refits(jobs, sums, outside, combine, shift, *arrays, paired)
+        refits = Refits(jobs, sums, outside, combine, shift, *arrays, paired, keep.least_ratio)
+        self._refits = refits
 
         self.covariance, self.places = None, np.broadcast_to(-1, full.shape)
         if joint:

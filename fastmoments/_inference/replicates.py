@@ -54,6 +54,7 @@ class Refits(NamedTuple):
     scale: Floats
     watched: Numbers | None
     paired: int  # The products of so many first columns are summed within each target.
+    least_ratio: float  # See `Keep`.
 
 
 class Outlier(NamedTuple):
@@ -211,8 +212,11 @@ class _Portion:
 
     def _outliers(self, fields: Sequence[Numbers], squares: Floats) -> list[Outlier]:
         """Of some arrays as in `Outlier`, those that stand out from the sums of `squares`."""
-        _, _, changes, _, groups = fields
-        if not (large := changes**2 > _MAY_DOMINATE * squares).any():
+        targets, columns, changes, estimates, groups = fields
+        large = changes**2 > _MAY_DOMINATE * squares
+        if least := self._refits.least_ratio:
+            large &= abs(self._refits.full[targets, columns]) > least * abs(estimates)
+        if not large.any():
             return []
         ids = self._portion.left_out_ids(groups[large]).to_pylist()
         return list(map(Outlier, *(field[large].tolist() for field in fields[:-1]), ids))

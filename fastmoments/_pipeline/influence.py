@@ -27,9 +27,9 @@ _WILD_KURTOSIS = 100.0
 _CANCELLED = 1e-10  # A fourth moment this small beside its terms has about three digits left.
 
 
-def watched_statistics(study: Study) -> tuple[str, ...]:
-    """Those whose influential groups are to be found."""
-    return ("mu2",) if study.size > _MOST_RESULTS else ("mu2", "skewness", "kurtosis")
+def watched_statistics(study: Study) -> tuple[tuple[str, ...], float]:
+    """Those whose influential groups are to be found, and the least factor that a group adds."""
+    return (("mu2",), _WILD) if study.size > _MOST_RESULTS else (("mu2", "skewness", "kurtosis"), 0)
 
 
 def _note(
@@ -38,7 +38,7 @@ def _note(
     """On one group and one level. `found` has each statistic's estimate, and that influence."""
     estimate, first = next(iter(found.values()))
     is_wild = "mu2" in found and abs(estimate) > _WILD * abs(first.without)
-    if not is_wild and (groups < _FEWEST or study.size > _MOST_RESULTS):
+    if not is_wild and groups < _FEWEST:
         return
     column, say = study.model.left_out, ["dominates"]
     who = f"The unit with {column} = {label(first.id)}"

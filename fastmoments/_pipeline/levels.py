@@ -93,10 +93,11 @@ class Levels:
         """For a jackknife of some `width`, whose first columns are `statistics`, by level."""
         columns = len(self.statistics) * len(self.names)
         watched, repeats = np.zeros((self.study.size, width or columns), bool), list[int]()
-        watched[:, np.hstack(list(map(self._columns, watched_statistics(self.study))))] = True
+        names, least_ratio = watched_statistics(self.study)
+        watched[:, np.hstack(list(map(self._columns, names)))] = True
         if self.study.options.joint:
             repeats += set(range(columns)).difference(*map(self._columns, self.statistics))
-        return self.study.keep(columns, watched, repeats)
+        return self.study.keep(columns, watched, repeats)._replace(least_ratio=least_ratio)
 
     def take_errors(self, jackknife: Jackknife) -> None:
         """Add the errors of a jackknife that was given `keep`, and has a target for each result."""
