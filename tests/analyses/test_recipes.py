@@ -49,6 +49,7 @@ def test_a_weighting_is_more_than_a_name():
 
 
 @pytest.mark.parametrize("weights", [cubed, rooted, tempered])
+@pytest.mark.slow
 def test_a_new_weighting_needs_one_entry(weights, monkeypatch, small_blocks, command):
     name = weights.__name__
     monkeypatch.setitem(weightings.WEIGHTINGS, name, Weighting(weights))
@@ -132,6 +133,7 @@ def test_the_generated_loop_and_the_interpreter_agree_on_every_column(weighting)
         assert_allclose(first[name], second[name], rtol=1e-10, err_msg=name)
 
 
+@pytest.mark.slow
 def test_a_new_statistic_needs_one_row(tmp_path):
     copy = shutil.copytree(fm.__path__[0], tmp_path / "fastmoments")
     row = '    Statistic("tilt", 3, "tilt", lambda level: level.mu3 / level.mu2, dimension=1),\n'

@@ -158,6 +158,7 @@ MA_KAPPA4 = (21 - 27) * (1 + 0.5**4)
 MA_TRUTH = [3 * 1.25, 6 * 1.125, MA_KAPPA4 + 3 * 3.75**2, MA_KAPPA4]
 
 
+@pytest.mark.slow
 def test_shocks_are_exactly_unbiased_under_ma1_and_the_default_is_not():
     times = [0, 1, 2, 4, 5, 7]
     variables, effects = latent_variables(times, 4, walks=True), [3, -1, 4, 1, -5, 9]

@@ -118,6 +118,7 @@ def test_sizes_follow_the_effects(strength):
 
 
 @pytest.mark.parametrize("rho", [-0.5, 0.0, 0.7])
+@pytest.mark.slow
 def test_serial_correlation_is_stationary(rho):
     panel = fm.simulate(
         [200_000, 6], distributions="exponential", variances=[0, 2], autocorrelation=rho

@@ -134,6 +134,7 @@ def test_mistakes(command, tmp_path, monkeypatch, line, status, words):
     assert (tmp_path / "a.csv").read_bytes() == WAGES.read_bytes()
 
 
+@pytest.mark.slow
 def test_standard_input_even_with_covariates(command):
     line = [*MODEL, "--covariates", "exper", "--format", "json"]
     done = python(
@@ -153,6 +154,7 @@ def test_standard_input_even_with_covariates(command):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+@pytest.mark.slow
 def test_progress_on_a_terminal_and_none_in_a_pipe(tmp_path):
     pq.write_table(fm.simulate([20_000, 10]).to_arrow(), tmp_path / "a.parquet")
     line = [

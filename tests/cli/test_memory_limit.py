@@ -24,6 +24,7 @@ def limited(megabytes, *arguments, change=""):
 
 
 @pytest.mark.parametrize("megabytes", [700, 1600])
+@pytest.mark.slow
 def test_small_data_fit_in_little_address_space(megabytes, command):
     _, expected, _ = command("estimate", "--example", "wages")
     done = limited(megabytes, "--example", "wages")

@@ -116,6 +116,7 @@ def test_an_upgrade_in_a_zip_archive_runs_the_new_code(tmp_path):
     assert [run(2), run(2), run(3)] == ["2 0\n", "2 1\n", "3 0\n"]
 
 
+@pytest.mark.slow
 def test_without_the_compiler():
     line = ["-m", "fastmoments", "estimate", "--example", "wages"]
     done = python(*line, env={"NUMBA_DISABLE_JIT": 1})

@@ -29,6 +29,7 @@ def work(seed=0):
     return fm.estimate(shuffled(schools(seed=seed)), "y", LEVELS, se=True, threads=2)
 
 
+@pytest.mark.slow
 def test_eight_threads_at_once(small_blocks):
     small_blocks()
     with ThreadPoolExecutor(8) as pool:
@@ -132,6 +133,7 @@ fm.estimate_csr(y, np.arange(0, len(y) + 1, 10**8), order=2, threads=2)
             child.kill()
 
 
+@pytest.mark.slow
 def test_a_stream_is_held_a_few_batches_at_a_time(small_blocks):
     small_blocks()
     rng, schema = np.random.default_rng(0), pa.schema({"g": "int64", "y": "double"})

@@ -161,6 +161,7 @@ def test_the_slopes_have_the_clustered_errors_of_pyfixest(fit, weights, cluster)
 
 
 @pytest.mark.parametrize("role", ["covariates", "categorical"])
+@pytest.mark.slow
 def test_errors_follow_a_coefficient_that_differs_within_and_between_groups(role):
     rng, group = np.random.default_rng(0), np.repeat(np.arange(100), 12)
     share = rng.random(100)[group]
@@ -297,6 +298,7 @@ def test_crossed_effects_are_exactly_unbiased(repeats):
         assert_allclose(found[:, orders], np.eye(len(latent))[:, [level] * 2][:, orders], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_crossed_effects_with_dummies_for_teams_of_raters():
     """In a complete design, the variances are those of an analysis of variance."""
     rng, (item, rater) = np.random.default_rng(0), np.indices((40, 30)).reshape(2, -1)

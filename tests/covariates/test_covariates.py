@@ -468,6 +468,7 @@ def test_a_second_pass_over_other_rows_is_refused():
         fm.estimate(Drifting(), "y", LEVELS, covariates="x")
 
 
+@pytest.mark.slow
 def test_the_plain_call_loads_nothing_of_the_fit():
     script = """
 import sys, fastmoments as fm

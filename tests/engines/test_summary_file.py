@@ -140,6 +140,7 @@ def test_a_flipped_bit_is_noticed(saved):
     "flag", ["summarize --output a.parquet", "estimate --output a.json", "estimate --plot a.png"]
 )
 @pytest.mark.parametrize("killed", [False, True])
+@pytest.mark.slow
 def test_a_full_disk_or_a_kill_leaves_the_old_file(tmp_path, flag, killed):
     if "plot" in flag:
         pytest.importorskip("matplotlib.font_manager")  # It writes a cache of its own.

@@ -176,6 +176,7 @@ def test_errors_of_a_small_complete_design_are_those_of_anova():
     assert "'b' has only 3 units" in " ".join(note.message for note in result.notes)
 
 
+@pytest.mark.slow
 def test_errors_match_the_spread_over_draws_of_a_sparse_design():
     a, b, _ = arrays(drawn([400, (1, 4)], 150))
     rng, names = np.random.default_rng(0), ("mu2", "mu3", "kappa4")
@@ -225,6 +226,7 @@ def test_heavy_tails_widen_the_error_of_a_variance():
 
 
 @pytest.mark.parametrize(("sizes", "raters", "sd"), [([3] * 9 + [60], 100, 3), ([3], 600, 0.3)])
+@pytest.mark.slow
 def test_errors_match_the_spread_under_rare_large_effects(monkeypatch, sizes, raters, sd):
     """Such effects reach the sorting check through uneven sizes, and a sparse design's residual."""
     monkeypatch.setattr(crossed_errors, "_CLEAR", 0.0)

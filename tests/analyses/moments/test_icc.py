@@ -100,6 +100,7 @@ def test_a_cluster_trial_gets_welchs_test_of_the_cluster_means():
     assert row["mean_diff_p"] == pytest.approx(welch.pvalue, abs=0.02)
 
 
+@pytest.mark.slow
 def test_intervals_cover():
     icc, size, covered = 0.2, 10, []
     truth = icc, icc / (icc + (1 - icc) / size), 1 + (size - 1) * icc, 0

@@ -134,6 +134,7 @@ def many(panels, groups, distributions):
 
 @pytest.mark.parametrize("normal", [0, 1])
 @pytest.mark.parametrize("other", ["normal", "exponential"])
+@pytest.mark.slow
 def test_the_size_of_the_tests(normal, other):
     column = many(1500, 100, [other, "normal"] if normal else ["normal", other])
     for name in "skewness", "kurtosis", "normality":

@@ -52,6 +52,7 @@ def test_the_cut_is_that_of_the_textbook_variances(sizes, variance):
 @pytest.mark.parametrize(
     ("sizes", "variances"), [([4000, severe], [0.1, 1]), ([100, 20, severe], [1, 0.05, 1])]
 )
+@pytest.mark.slow
 def test_the_cut_is_what_precision_achieves(sizes, variances):
     def spread(weighting):
         table = by_panel(sizes, variances, 200, weighting=weighting)

@@ -92,6 +92,7 @@ def test_a_far_outlier_in_a_first_row_leaves_eight_digits(weighting, size, where
 
 
 @each_weighting
+@pytest.mark.slow
 def test_an_outlying_first_group_among_many(weighting):
     panel = fm.simulate([200_000, (2, 5)], distributions="exponential")
     y, (offsets,) = panel.y.copy(), panel.offsets

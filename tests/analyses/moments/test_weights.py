@@ -73,6 +73,7 @@ def test_the_general_definition(levels, weighting, weighted, fourth):
 
 @each_new_choice
 @pytest.mark.parametrize(("levels", "fourth"), [(2, "pooled"), (3, "within"), slow(3, "pooled")])
+@pytest.mark.slow
 def test_exactly_unbiased(levels, weighting, weighted, fourth):
     truth, keywords = TRUTH[:levels], choices(levels, weighting, weighted)
     mean = expectation(
@@ -112,6 +113,7 @@ def test_equal_weights_are_no_weights(method):
 
 @each_method
 @pytest.mark.parametrize("heavy", [0, slow(4)])
+@pytest.mark.slow
 def test_one_weight_ten_thousand_times_the_rest(method, heavy):
     panel, weights = ragged(np.random.default_rng(3), 1, 6, 4, 5), [1, 2, 3, 1, 2, 1]
     weights[heavy] = 30_000
